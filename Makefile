@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install demo test test-slow lint pins
+
+install: .venv/installed
+
+# uv only speeds the install up; infra/constraints.txt decides the versions.
+.venv/installed: pyproject.toml infra/constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python \
+		--constraint infra/constraints.txt --editable ".[dev,postgres,s3]"
+	touch $@
+
+demo: install
+	$(BIN)/bess demo
+
+test: install
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: install
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+pins:
+	$(BIN)/uv pip compile --quiet --all-extras --no-header --no-annotate \
+		--output-file infra/constraints.txt pyproject.toml

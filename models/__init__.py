@@ -1,0 +1,1 @@
+"""Battery mathematics: arrays in, typed results out."""

@@ -1,0 +1,1 @@
+"""One module per command or family of commands; importing it registers them."""

@@ -1,0 +1,7 @@
+"""Settings of lead-acid banks."""
+
+from pipelines.site.section import Section
+
+
+class LeadAcid(Section):
+    pass

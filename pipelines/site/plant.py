@@ -1,0 +1,65 @@
+"""The plant's layout and its cell."""
+
+from datetime import date
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from pipelines.assets import Asset
+from pipelines.site.section import Section
+
+MAX_RACKS = 5_000
+MAX_CELLS = 2_000_000
+
+Chemistry = Literal["nmc", "nca", "lco", "lmo", "lfp", "lto", "lead_acid"]
+
+
+class Plant(Section):
+    commissioned: date
+    groups: int = Field(ge=1, le=999)
+    racks_per_group: int = Field(ge=1, le=99)
+    modules_per_rack: int = Field(ge=1, le=999)
+    cells_per_module: int = Field(ge=1, le=999)
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        racks = self.groups * self.racks_per_group
+        if racks > MAX_RACKS or racks * self.cells_per_rack > MAX_CELLS:
+            raise ValueError(f"a site holds at most {MAX_RACKS:,} racks and {MAX_CELLS:,} cells")
+        return self
+
+    @property
+    def cells_per_rack(self) -> int:
+        return self.modules_per_rack * self.cells_per_module
+
+    @property
+    def group_numbers(self) -> range:
+        return range(1, self.groups + 1)
+
+    @property
+    def rack_numbers(self) -> range:
+        return range(1, self.racks_per_group + 1)
+
+    @property
+    def racks(self) -> list[Asset]:
+        return [Asset(group, rack) for group in self.group_numbers for rack in self.rack_numbers]
+
+    def holds(self, asset: Asset) -> bool:
+        sizes = (self.groups, self.racks_per_group, self.modules_per_rack, self.cells_per_module)
+        return all(n is None or 1 <= n <= size for n, size in zip(asset, sizes, strict=True))
+
+
+class Cell(Section):
+    chemistry: Annotated[Chemistry, BeforeValidator(lambda text: str(text).strip().lower())]
+    capacity_ah: float = Field(gt=0)
+    nominal_v: float = Field(gt=0)
+    min_v: float = Field(gt=0)
+    max_v: float = Field(gt=0)
+
+    @model_validator(mode="after")
+    def _voltages_in_order(self) -> Self:
+        if self.max_v > 20:
+            raise ValueError(f"max_v = {self.max_v:g} is not the voltage of one cell, in volts")
+        if not self.min_v < self.nominal_v < self.max_v:
+            raise ValueError("min_v, nominal_v and max_v must rise in that order")
+        return self

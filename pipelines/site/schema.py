@@ -1,0 +1,69 @@
+"""The site file as a whole."""
+
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import Field, PrivateAttr, field_validator
+
+from pipelines.site.cells import Cells
+from pipelines.site.health import Model, TypedFile
+from pipelines.site.historian import Historian
+from pipelines.site.impedance import Impedance
+from pipelines.site.lead_acid import LeadAcid
+from pipelines.site.maintenance import Maintenance
+from pipelines.site.plant import Cell, Plant
+from pipelines.site.section import Section
+from pipelines.site.services import Dask, StoreLocation
+from pipelines.site.soc import Soc
+from pipelines.site.validation import Validation
+
+
+class Site(Section):
+    name: str = Field(min_length=1, max_length=200)
+    timezone: str
+    simulated: bool = False
+    plant: Plant
+    cell: Cell
+    historian: Historian
+    capacity_tests: TypedFile | None = None
+    events: TypedFile | None = None
+    validation: Validation = Validation()
+    model: Model = Model()
+    cells: Cells = Cells()
+    maintenance: Maintenance = Maintenance()
+    soc: Soc | None = None
+    lead_acid: LeadAcid = LeadAcid()
+    impedance: Impedance | None = None
+    dask: Dask = Dask()
+    store: StoreLocation = StoreLocation()
+
+    _file: Path = PrivateAttr(Path("site.toml"))
+    _sha256: str = PrivateAttr("")
+
+    def model_post_init(self, context: Any) -> None:
+        if context:
+            self._file, self._sha256 = context["file"], context["sha256"]
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f"{name!r} is not a time zone such as Europe/London or UTC") from None
+        return name
+
+    @property
+    def file(self) -> Path:
+        """Where this site was read from, for messages."""
+        return self._file
+
+    @property
+    def sha256(self) -> str:
+        """Digest of the site file's text."""
+        return self._sha256
+
+    @property
+    def rack_nominal_kwh(self) -> float:
+        return self.cell.capacity_ah * self.cell.nominal_v * self.plant.cells_per_rack / 1000

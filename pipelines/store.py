@@ -1,0 +1,166 @@
+"""Parquet tables on any fsspec file system.
+
+Each table carries a stamp in its footer: a digest of what it was made from. A stage compares
+stamps to find the work that is new, so no separate ledger can disagree with the files.
+"""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pipelines.atomic import write_atomically
+from pipelines.errors import BessError, InputError
+from pipelines.scope import EVERYTHING, Partition, Scope
+
+_STAMP_KEY = "bess.stamp"
+_PARTITION = re.compile(r"(\d{4}-\d\d-\d\d)/G(\d+)")
+
+
+def digest(*parts: object) -> str:
+    """A short, stable digest of bytes and of anything JSON can spell."""
+    state = hashlib.sha256()
+    for part in parts:
+        if not isinstance(part, bytes | memoryview):
+            part = json.dumps(part, sort_keys=True, default=str).encode()
+        state.update(part)
+        state.update(b"\0")
+    return state.hexdigest()[:20]
+
+
+class Store:
+    """Tables and small JSON documents by name. Cheap to send to a Dask worker."""
+
+    def __init__(self, url: str) -> None:
+        self.url = url
+        try:
+            self.fs, self.root = fsspec.core.url_to_fs(url, use_listings_cache=False)
+        except (ImportError, ValueError) as error:
+            raise InputError(f"store.url {url}: {error}") from error
+        self.local = "file" in self.fs.protocol
+
+    def path(self, name: str, suffix: str = ".parquet") -> str:
+        return f"{self.root}/{name}{suffix}"
+
+    def exists(self, name: str) -> bool:
+        with self._reaching():
+            return bool(self.fs.exists(self.path(name)))
+
+    def write(self, name: str, table: pl.DataFrame | pa.Table, stamp: str = "", **how: Any) -> None:
+        """Store a table atomically. `how` goes to `pyarrow.parquet.write_table`."""
+        arrow = table.to_arrow() if isinstance(table, pl.DataFrame) else table
+        sink = pa.BufferOutputStream()
+        pq.write_table(
+            arrow.replace_schema_metadata({_STAMP_KEY: stamp}),
+            sink,
+            **{"compression": "zstd", "write_page_checksum": True, **how},
+        )
+        self._put(self.path(name), memoryview(sink.getvalue()))
+
+    def read(self, name: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
+        """Read a table that must exist."""
+        with self.opened(name) as file:
+            return pl.DataFrame(file.read(columns=columns, use_threads=False))
+
+    def read_if_present(self, name: str) -> pl.DataFrame | None:
+        return self.read(name) if self.exists(name) else None
+
+    @contextmanager
+    def opened(self, name: str) -> Iterator[pq.ParquetFile]:
+        """Open a table. A damaged one is moved aside, so that the next run makes it again."""
+        with self._reaching():
+            content = self.fs.cat_file(self.path(name))
+        try:
+            yield pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
+        except (pa.ArrowInvalid, OSError) as error:
+            raise self.set_aside(name, error) from error
+
+    def stamp(self, name: str) -> str | None:
+        """The table's stamp, or None if there is no such table."""
+        path = self.path(name)
+        with self._reaching():
+            try:
+                file = pa.OSFile(path) if self.local else self.fs.open(path, block_size=65536)
+            except FileNotFoundError:
+                return None
+        try:
+            with file:
+                metadata = pq.read_metadata(file).metadata or {}
+        except (pa.ArrowInvalid, OSError) as error:
+            raise self.set_aside(name, error) from error
+        return str(metadata.get(_STAMP_KEY.encode(), b"").decode())
+
+    def set_aside(self, name: str, cause: Exception) -> BessError:
+        """Move a damaged table out of the way, and return the error to raise."""
+        kept = self.path(name, ".damaged")
+        with self._reaching():
+            self.fs.mv(self.path(name), kept)
+        return BessError(
+            f"{self.path(name)} is damaged ({str(cause).splitlines()[0]}). It was moved to "
+            f"{kept}; run again to rebuild it."
+        )
+
+    def remove(self, name: str) -> None:
+        if self.exists(name):
+            with self._reaching():
+                self.fs.rm_file(self.path(name))
+
+    def names(self, folder: str) -> list[str]:
+        """The names of all tables below a folder, sorted."""
+        with self._reaching():
+            paths: Iterable[str] = self.fs.find(f"{self.root}/{folder}")
+        start = len(self.root) + 1
+        return sorted(p[start:].removesuffix(".parquet") for p in paths if p.endswith(".parquet"))
+
+    def partitions(self, dataset: str, scope: Scope = EVERYTHING) -> list[Partition]:
+        """The stored partitions of a dataset, by day and then group."""
+        matches = filter(None, map(_PARTITION.search, self.names(dataset)))
+        found = {Partition(date.fromisoformat(m[1]), int(m[2])) for m in matches}
+        return sorted(p for p in found if scope.has_day(p.day) and scope.has_group(p.group))
+
+    def read_dataset(
+        self, dataset: str, scope: Scope = EVERYTHING, columns: Sequence[str] | None = None
+    ) -> pl.DataFrame | None:
+        """All partitions of a small dataset as one frame, or None if there are none."""
+        frames = [self.read(p.table(dataset), columns) for p in self.partitions(dataset, scope)]
+        return pl.concat(frames, how="diagonal_relaxed", rechunk=True) if frames else None
+
+    def write_json(self, name: str, value: object) -> None:
+        self._put(self.path(name, ".json"), json.dumps(value, indent=1, default=str).encode())
+
+    def read_json(self, name: str) -> Any:
+        """A stored document, or None if there is none."""
+        path = self.path(name, ".json")
+        with self._reaching():
+            if not self.fs.exists(path):
+                return None
+            content = self.fs.cat_file(path)
+        try:
+            return json.loads(content)
+        except ValueError as error:
+            raise BessError(f"{path} is damaged ({error}). Restore it from a backup.") from error
+
+    def _put(self, path: str, content: bytes | memoryview) -> None:
+        if self.local:
+            write_atomically(Path(path), content)
+        else:
+            # An object store shows an object only once its upload is complete.
+            with self._reaching():
+                self.fs.pipe_file(path, bytes(content))
+
+    @contextmanager
+    def _reaching(self) -> Iterator[None]:
+        try:
+            yield
+        # Each fsspec driver raises the classes of its own client library.
+        except Exception as error:
+            raise BessError(f"The store at {self.url} cannot be used: {error}") from error

@@ -1,0 +1,1 @@
+"""What good data is: signal screens and Great Expectations suites."""

@@ -1,0 +1,1 @@
+"""Cells in series share one current, so a weak one shows in its voltage against its rack's."""

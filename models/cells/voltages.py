@@ -1,0 +1,31 @@
+"""The cell voltages of one rack, as the estimators take them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from models.series import Ints
+
+Millivolts = NDArray[np.int16]
+
+BAD = -1
+"""The historian holds a state, and no measurement."""
+ABSENT = -2
+"""Nothing was recorded for this cell at this instant."""
+
+
+@dataclass(frozen=True)
+class CellVoltages:
+    time_s: Ints
+    """Whole seconds since 1970, UTC, strictly increasing."""
+    millivolts: Millivolts
+    """One row per cell, module by module, and one column per instant."""
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def between(self, first_s: float, last_s: float) -> "CellVoltages":
+        """The instants from `first_s` to `last_s`, both included."""
+        kept = slice(*np.searchsorted(self.time_s, [first_s, last_s + 0.5]))
+        return CellVoltages(self.time_s[kept], np.ascontiguousarray(self.millivolts[:, kept]))

@@ -1,0 +1,1 @@
+"""Cell voltages: their store, their daily indicators and the tables of findings."""

@@ -1,0 +1,146 @@
+"""The store of cell voltages: one Parquet file per rack and day, one 16-bit column per cell.
+
+A small index per group and day lists the files with their stamps, so that finding new work does
+not open them. It outlives the files when they are pruned.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date
+from functools import lru_cache
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from models.cells.voltages import ABSENT, CellVoltages
+from pipelines.assets import Asset
+from pipelines.errors import BessError, InputError
+from pipelines.scope import Partition
+from pipelines.site.plant import Plant
+from pipelines.store import Store, digest
+
+SAMPLES = "cell_samples"
+INDEX = "cell_index"
+DAY_S = 86_400
+# The last hour is a row group of its own, since the next day's windows may begin in it.
+_LAST_HOUR_S = DAY_S - 3600
+
+
+@dataclass(frozen=True)
+class CellIndex:
+    """The racks of one group that have cell voltages on one day, with their files' stamps."""
+
+    stamps: Mapping[int, str]
+    pruned: bool = False
+
+
+def midnight_s(day: date) -> int:
+    return (day - date(1970, 1, 1)).days * DAY_S
+
+
+def samples_table(day: date, rack: Asset) -> str:
+    return f"{SAMPLES}/{day}/{rack}"
+
+
+@lru_cache(maxsize=4)
+def cell_names(plant: Plant) -> list[str]:
+    """M01-C01 and so on, in the order of the rows of `CellVoltages`."""
+    modules, cells = range(1, plant.modules_per_rack + 1), range(1, plant.cells_per_module + 1)
+    return [f"M{module:02}-C{cell:02}" for module in modules for cell in cells]
+
+
+def has_cells(store: Store, partition: Partition) -> bool:
+    """Whether a group's day needs no ingest: its cell voltages are stored, or were pruned."""
+    return store.exists(partition.table(INDEX))
+
+
+def is_pruned(store: Store, partition: Partition) -> bool:
+    return read_index(store, partition).pruned
+
+
+def read_index(store: Store, partition: Partition) -> CellIndex:
+    table = store.read_if_present(partition.table(INDEX))
+    if table is None:
+        return CellIndex({})
+    return CellIndex(dict(table.select("rack", "stamp").iter_rows()), table["pruned"].any())
+
+
+def write_index(store: Store, partition: Partition, index: CellIndex) -> None:
+    rows = [(rack, stamp, index.pruned) for rack, stamp in sorted(index.stamps.items())]
+    table = pl.DataFrame(rows, {"rack": int, "stamp": str, "pruned": bool}, orient="row")
+    store.write(partition.table(INDEX), table, digest(sorted(index.stamps.items())))
+
+
+def stamp_of(cells: CellVoltages) -> str:
+    return digest(cells.time_s.data, np.ascontiguousarray(cells.millivolts).data)
+
+
+def write_cells(store: Store, plant: Plant, day: date, rack: Asset, cells: CellVoltages) -> None:
+    absent = cells.millivolts == ABSENT
+    holed = absent.any(axis=1)
+    columns = [pa.array(cells.time_s)] + [
+        pa.array(row, mask=holes if any_hole else None)
+        for row, holes, any_hole in zip(cells.millivolts, absent, holed, strict=True)
+    ]
+    fields = [
+        pa.field(name, column.type, nullable=column.null_count > 0)
+        for name, column in zip(["time_s", *cell_names(plant)], columns, strict=True)
+    ]
+    early = int(np.searchsorted(cells.time_s, midnight_s(day) + _LAST_HOUR_S))
+    store.write(
+        samples_table(day, rack),
+        pa.table(columns, schema=pa.schema(fields)),
+        stamp_of(cells),
+        # Packed differences take 0.7 bytes a sample, and a compressor finds nothing more in them.
+        compression="none",
+        use_dictionary=False,
+        column_encoding="DELTA_BINARY_PACKED",
+        write_statistics=False,
+        row_group_size=early if 2 * early >= len(cells) else None,
+    )
+
+
+def read_cells(
+    store: Store, plant: Plant, day: date, rack: Asset, from_s: float | None = None
+) -> CellVoltages:
+    """A rack's stored day or, more cheaply, its end from the instant `from_s`.
+
+    If the file is lost or damaged, its day is marked for the next ingest.
+    """
+    name = samples_table(day, rack)
+    try:
+        with store.opened(name) as file:
+            groups = range(file.num_row_groups)
+            late = from_s is not None and from_s >= midnight_s(day) + _LAST_HOUR_S
+            table = _decode(file, groups[-1:] if late else groups)
+    except BessError as error:
+        if store.exists(name):
+            raise
+        partition = Partition(day, rack.group)
+        if not is_pruned(store, partition):
+            store.remove(partition.table(INDEX))
+        raise BessError(
+            f"The cell voltages of {rack} on {day} are lost; the next run reads them from the "
+            f"historian again. {error}"
+        ) from error
+    if table.column_names[1:] != cell_names(plant):
+        raise InputError(
+            f"{store.path(name)} holds the cells {table.column_names[1]} to "
+            f"{table.column_names[-1]}, which is not the layout under [plant] in the site file. "
+            "Restore the layout, or use a new work directory."
+        )
+    cells = CellVoltages(table.column(0).to_numpy(), _as_rows(table.remove_column(0)))
+    return cells if from_s is None else cells.between(from_s, midnight_s(day) + DAY_S)
+
+
+def _decode(file: pq.ParquetFile, groups: range) -> pa.Table:
+    return file.read_row_groups(list(groups), use_threads=False)
+
+
+def _as_rows(table: pa.Table) -> np.ndarray:
+    if any(field.nullable for field in table.schema):
+        absent = pa.scalar(ABSENT, pa.int16())
+        return np.stack([column.fill_null(absent).to_numpy() for column in table.columns])
+    return np.asarray(table.to_tensor(row_major=False)).T

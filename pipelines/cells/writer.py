@@ -1,0 +1,163 @@
+"""Cell voltages on their way into the store, in any order and in bounded memory."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from models.cells.voltages import ABSENT, BAD, CellVoltages, Millivolts
+from models.series import Ints
+from pipelines.assets import Asset
+from pipelines.cells import store as cell_store
+from pipelines.cells.store import DAY_S, CellIndex
+from pipelines.scope import Partition
+from pipelines.site import Site
+from pipelines.store import Store
+
+BUFFER_BYTES = 256 * 2**20
+_US = 1_000_000
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """Events, or a block if `millivolts` has a row for each of `cells`."""
+
+    second: NDArray[np.int32]
+    cells: NDArray[np.int32]
+    millivolts: Millivolts
+
+    @property
+    def size(self) -> int:
+        return self.second.nbytes + self.cells.nbytes + self.millivolts.nbytes
+
+
+class CellWriter:
+    """Merges cell voltages into the store. Everything is stored when the `with` block ends.
+
+    Times are cut to the second and voltages rounded to the millivolt. For one cell and second the
+    value added last wins. Adding what is already stored changes nothing, and values for pruned
+    days are dropped. The caller holds the locks of the groups that it writes.
+
+    With `replace`, a rack's day holds only what this writer added to it.
+    """
+
+    def __init__(
+        self, site: Site, store: Store, *, replace: bool = False, buffer_bytes: int = BUFFER_BYTES
+    ) -> None:
+        self.changed: set[Partition] = set()
+        self._plant, self._store, self._replace = site.plant, store, replace
+        self._limit, self._held = buffer_bytes, 0
+        self._pieces: dict[tuple[date, Asset], list[_Piece]] = defaultdict(list)
+        self._begun: set[tuple[date, Asset]] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None:
+            self.flush()
+
+    def add_tag(self, cell: Asset, time_us: Ints, volts: ArrayLike) -> None:
+        """Events of one cell. NaN is a bad state."""
+        if cell.module is None or cell.cell is None or not self._plant.holds(cell):
+            raise ValueError(f"{cell} is not a cell of this plant")
+        index = (cell.module - 1) * self._plant.cells_per_module + cell.cell - 1
+        self.add_events(Asset(cell.group, cell.rack), np.full(len(time_us), index), time_us, volts)
+
+    def add_events(self, rack: Asset, cells: ArrayLike, time_us: Ints, volts: ArrayLike) -> None:
+        """Events of a rack's cells, which count from 0, module by module. NaN is a bad state."""
+        numbers, millivolts = np.asarray(cells, np.int32), _to_millivolts(volts, BAD)
+        for day, kept, second in _by_day(time_us):
+            self._hold(day, rack, _Piece(second, numbers[kept], millivolts[kept]))
+
+    def add_block(self, rack: Asset, cells: ArrayLike, time_us: Ints, volts: ArrayLike) -> None:
+        """One row of `volts` for each of `cells`. NaN is no record, and infinity a bad state."""
+        numbers, millivolts = np.asarray(cells, np.int32), _to_millivolts(volts, ABSENT)
+        for day, kept, second in _by_day(time_us):
+            self._hold(day, rack, _Piece(second, numbers, millivolts[:, kept]))
+
+    def flush(self) -> None:
+        """Store all that was added."""
+        partitions = defaultdict(list)
+        for day, rack in sorted(self._pieces):
+            partitions[Partition(day, rack.group)].append(rack)
+        for partition, racks in partitions.items():
+            index = cell_store.read_index(self._store, partition)
+            if index.pruned:
+                continue
+            stamps = {rack.rack or 0: self._merge(partition.day, rack) for rack in racks}
+            # The index follows the files, so a crash between them is mended by adding again.
+            if not stamps.items() <= index.stamps.items():
+                cell_store.write_index(
+                    self._store, partition, CellIndex({**index.stamps, **stamps})
+                )
+                self.changed.add(partition)
+        self._pieces.clear()
+        self._held = 0
+
+    def _hold(self, day: date, rack: Asset, piece: _Piece) -> None:
+        if not 0 <= piece.cells.min() <= piece.cells.max() < self._plant.cells_per_rack:
+            raise ValueError(f"a rack's cells count from 0 to {self._plant.cells_per_rack - 1}")
+        self._pieces[day, rack].append(piece)
+        self._held += piece.size
+        if self._held > self._limit:
+            self.flush()
+
+    def _merge(self, day: date, rack: Asset) -> str:
+        pieces, count = self._pieces.pop((day, rack)), self._plant.cells_per_rack
+        stored = self._store.stamp(cell_store.samples_table(day, rack))
+        if stored and (not self._replace or (day, rack) in self._begun):
+            old = cell_store.read_cells(self._store, self._plant, day, rack)
+            second = (old.time_s % DAY_S).astype(np.int32)
+            pieces.insert(0, _Piece(second, np.arange(count, dtype=np.int32), old.millivolts))
+        self._begun.add((day, rack))
+        seconds, millivolts = _overlay(pieces, count)
+        merged = CellVoltages(seconds + cell_store.midnight_s(day), millivolts)
+        stamp = cell_store.stamp_of(merged)
+        if stamp != stored:
+            cell_store.write_cells(self._store, self._plant, day, rack, merged)
+        return stamp
+
+
+def _to_millivolts(volts: ArrayLike, missing: int) -> Millivolts:
+    # A reversed or open sense wire may read a little below zero; that is still a reading.
+    millivolts = np.rint(np.asarray(volts, np.float64) * 1000)
+    unknown = np.isnan(millivolts)
+    unreal = ~(np.abs(millivolts) <= np.iinfo(np.int16).max)
+    np.maximum(millivolts, 0, out=millivolts)
+    millivolts[unreal] = BAD
+    millivolts[unknown] = missing
+    return millivolts.astype(np.int16)
+
+
+def _by_day(time_us: Ints) -> list[tuple[date, slice | Ints, NDArray[np.int32]]]:
+    """Each UTC day, where its instants stand, and their seconds after midnight."""
+    if not len(time_us):
+        return []
+    days, second = np.divmod(np.asarray(time_us, np.int64) // _US, DAY_S)
+    epoch = date(1970, 1, 1)
+    if days.min() == days.max():
+        return [(epoch + timedelta(int(days[0])), slice(None), second.astype(np.int32))]
+    order = np.argsort(days, kind="stable")
+    parts = np.split(order, np.flatnonzero(np.diff(days[order])) + 1)
+    return [(epoch + timedelta(int(days[p[0]])), p, second[p].astype(np.int32)) for p in parts]
+
+
+def _overlay(pieces: list[_Piece], count: int) -> tuple[Ints, Millivolts]:
+    used = np.zeros(DAY_S, bool)
+    for piece in pieces:
+        used[piece.second] = True
+    column = np.cumsum(used) - 1
+    millivolts = np.full((count, column[-1] + 1), ABSENT, np.int16)
+    for piece in pieces:
+        at = column[piece.second]
+        if piece.millivolts.ndim == 1:
+            millivolts[piece.cells, at] = piece.millivolts
+            continue
+        for cell, row in zip(piece.cells, piece.millivolts, strict=True):
+            recorded = row != ABSENT
+            millivolts[cell][at[recorded]] = row[recorded]
+    return np.flatnonzero(used), millivolts

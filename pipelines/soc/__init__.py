@@ -1,0 +1,1 @@
+"""Files, plots and plant results of the state-of-charge filter."""

@@ -1,0 +1,1 @@
+"""Historian exports: long and wide tables, DataLink, PI Vision, PI SQL and piconfig."""

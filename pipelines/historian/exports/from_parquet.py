@@ -1,0 +1,112 @@
+"""Reading a Parquet export, a bounded number of values at a time."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from models.series import Floats
+from pipelines.errors import InputError
+from pipelines.historian.channels import UNKNOWN
+from pipelines.historian.exports.from_text import add_long
+from pipelines.historian.exports.intake import Intake
+from pipelines.historian.exports.layouts import roles
+from pipelines.reading.numbers import observe_numbers
+from pipelines.reading.spelling import CellError, Spelling
+from pipelines.reading.times import Times, observe_times
+
+_LONG_ROWS = 1_000_000
+_WIDE_VALUES = 6_000_000
+
+
+def read_parquet_export(path: Path, intake: Intake) -> None:
+    try:
+        with pa.OSFile(str(path)) as source:
+            file = pq.ParquetFile(source, buffer_size=1 << 16, pre_buffer=False)
+            names = file.schema_arrow.names
+            found = {role: names[n] for role, n in roles(names).items()}
+            if {"tag", "time", "value"} <= found.keys():
+                how = {"read_dictionary": [found["tag"]], "metadata": file.metadata}
+                file = pq.ParquetFile(source, buffer_size=1 << 20, pre_buffer=False, **how)
+                _read_long(path, file, found, intake)
+            else:
+                _read_wide(path, file, found, intake)
+    except (pa.ArrowException, OSError, pl.exceptions.PolarsError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"{path}: not a readable Parquet export ({cause}).") from None
+
+
+def _read_long(path: Path, file: pq.ParquetFile, found: dict[str, str], intake: Intake) -> None:
+    intake.spelling.survey = partial(
+        _survey, path, found["time"], [found["value"]], intake.spelling
+    )
+    dictionary, channels = None, intake.router.look_up([])
+    for done, batch in _batches(file, list(found.values()), _LONG_ROWS):
+        tags = batch[found["tag"]]
+        if not pa.types.is_dictionary(tags.type):
+            tags = tags.cast(pa.string()).dictionary_encode()
+        if dictionary is None or not tags.dictionary.equals(dictionary):
+            dictionary = tags.dictionary
+            channels = intake.router.look_up([*dictionary.cast(pa.string()).to_pylist(), None])
+        codes = tags.indices.cast(pa.int32()).fill_null(len(dictionary)).to_numpy()
+        columns = {role: pl.Series(batch[name]) for role, name in found.items() if role != "tag"}
+        try:
+            add_long(channels[codes], columns, intake)
+        except CellError as error:
+            raise InputError(f"{path}, row {done + error.row + 1}: {error}") from None
+
+
+def _read_wide(path: Path, file: pq.ParquetFile, found: dict[str, str], intake: Intake) -> None:
+    schema, router = file.schema_arrow, intake.router
+    stamped = (field.name for field in schema if pa.types.is_timestamp(field.type))
+    time = next(stamped, found.get("time", schema.names[0] if schema.names else None))
+    names = [name for name in schema.names if name != time]
+    ours = sorted(zip(router.look_up(names).tolist(), names, strict=True))
+    ours = [(channel, name) for channel, name in ours if channel != UNKNOWN]
+    if time is None or not ours:
+        return
+    if router.channels.find(time) != UNKNOWN:
+        raise InputError(f"{path}: there is no time column. Call it timestamp.")
+    intake.spelling.survey = partial(_survey, path, time, [n for _, n in ours], intake.spelling)
+
+    def lane(pair: tuple[int, str]) -> object:
+        return pair[0] >= router.channels.first_cell and router.channels.rack(pair[0])
+
+    # One rack's cells at a time, so that each of its days is written once.
+    for _, pairs in groupby(ours, lane):
+        channels, columns = zip(*pairs, strict=True)
+        rows = max(_WIDE_VALUES // len(columns), 1000)
+        for done, batch in _batches(file, [time, *columns], rows):
+            try:
+                times = intake.times(pl.Series(batch[time]))
+                values = [_values(batch[name], times, intake) for name in columns]
+                intake.add_columns(np.array(channels), times, values)
+            except CellError as error:
+                raise InputError(f"{path}, row {done + error.row + 1}: {error}") from None
+
+
+def _values(column: pa.Array, times: Times, intake: Intake) -> Floats:
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
+        return column.to_numpy(zero_copy_only=False).astype(np.float64, copy=False)
+    return intake.values(pl.Series(column), times)
+
+
+def _batches(
+    file: pq.ParquetFile, columns: list[str], rows: int
+) -> Iterator[tuple[int, pa.RecordBatch]]:
+    done = 0
+    for batch in file.iter_batches(rows, columns=columns, use_threads=False):
+        yield done, batch
+        done += batch.num_rows
+
+
+def _survey(path: Path, time: str, values: list[str], spelling: Spelling) -> None:
+    with pq.ParquetFile(path) as file:
+        for _, batch in _batches(file, [time, *values], max(_LONG_ROWS // len(values), 100)):
+            for name, cells in pl.DataFrame(batch).select(pl.col(pl.String)).to_dict().items():
+                (observe_times if name == time else observe_numbers)(cells, spelling)

@@ -1,0 +1,162 @@
+"""Reading a CSV or Excel export."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from models.series import Floats, Ints
+from pipelines.errors import InputError
+from pipelines.historian.channels import UNKNOWN
+from pipelines.historian.exports.intake import Intake
+from pipelines.historian.exports.layouts import FLAGS, Long, Wide, find_layout
+from pipelines.historian.exports.router import BAD
+from pipelines.reading.grid import Grid, Rows, open_grids
+from pipelines.reading.numbers import observe_numbers
+from pipelines.reading.spelling import CellError, Spelling
+from pipelines.reading.table import refuse_overflow
+from pipelines.reading.times import Times, observe_times
+
+_MAX_TURNED_ROWS = 5_000
+
+
+def read_text_export(path: Path, intake: Intake) -> None:
+    """Pass on the events of every sheet that holds some of the site's tags."""
+    router = intake.router
+
+    def is_tag(cell: str) -> bool:
+        return router.channels.find(cell) != UNKNOWN
+
+    for grid in open_grids(path):
+        head, lines = grid.head()
+        layout = find_layout(head, lines, is_tag)
+        if (turned := _turned(grid, head, layout)) and (
+            sideways := find_layout(*turned.head(), is_tag)
+        ):
+            grid, layout = turned, sideways
+        if isinstance(layout, Wide):
+            router.look_up(head[lines.index(layout.header_line)])
+        if layout is None:
+            _refuse_if_ours(grid, head, lines, intake)
+            continue
+        intake.spelling.separator, intake.spelling.workbook = grid.separator, bool(grid.sheet)
+        intake.spelling.survey = partial(_survey, grid, layout, intake.spelling)
+        echoed = None
+        for batch in grid.batches():
+            rows = batch.where(batch.lines > layout.header_line)
+            try:
+                if isinstance(layout, Wide):
+                    _add_wide(grid, rows, layout, intake)
+                else:
+                    rows, names, echoed = _named_rows(rows, layout, echoed)
+                    refuse_overflow(grid, rows, layout.width)
+                    channel = channels_of(names, intake)
+                    rows = rows.where(channel != UNKNOWN)
+                    columns = {role: rows.column(n) for role, n in layout.columns.items()}
+                    add_long(channel[channel != UNKNOWN], columns, intake)
+            except CellError as error:
+                raise InputError(f"{grid.place(rows.lines[error.row])}: {error}") from None
+
+
+def channels_of(names: pl.Series, intake: Intake) -> Ints:
+    coded = names.fill_null("").to_arrow().dictionary_encode()
+    return intake.router.look_up(coded.dictionary.to_pylist())[coded.indices.to_numpy()]
+
+
+def add_long(channel: Ints, columns: dict[str, pl.Series], intake: Intake) -> None:
+    """Pass on rows of a long table, given its columns by role."""
+    times = intake.times(_with_date(columns["time"], columns.get("date")))
+    values = intake.values(columns["value"], times)
+    for role in FLAGS:
+        if role in columns:
+            values = np.where(intake.flagged_bad(role, columns[role]), BAD, values)
+    intake.add_events(channel, times, values)
+
+
+def _with_date(time: pl.Series, date: pl.Series | None) -> pl.Series:
+    if date is None or time.dtype not in (pl.String, pl.Time):
+        return time
+    # Excel gives a bare time of day its day zero, and a bare date its midnight.
+    clock = time.cast(pl.String).str.replace(r"^(?:1899-12-3\d|1904-01-01) ", "")
+    day = date.cast(pl.String).str.replace(" 00:00:00$", "")
+    return (day + " " + clock).zip_with(clock.str.contains(r"^\d\d?:").fill_null(False), clock)
+
+
+def _named_rows(rows: Rows, layout: Long, echoed: str | None) -> tuple[Rows, pl.Series, str | None]:
+    """The rows that hold events, their tags, and the tag that piconfig echoed last."""
+    first = rows.column(0)
+    if "tag" in layout.columns:
+        names = rows.column(layout.columns["tag"])
+    else:
+        names = first.str.extract(r"^\*>\s*([^@,;\s][^,;]*)").str.strip_chars().forward_fill()
+        names = names.fill_null(echoed) if echoed else names
+        echoed = names[-1] if len(names) else echoed
+    chatter = first.str.starts_with("*") | first.str.starts_with("# ")
+    events = ~chatter.fill_null(False)
+    return rows.where(events.to_numpy()), names.filter(events), echoed
+
+
+def _add_wide(grid: Grid, rows: Rows, layout: Wide, intake: Intake) -> None:
+    refuse_overflow(grid, rows, layout.width)
+    for time_column, named in layout.tags.items():
+        channels = intake.router.look_up(list(named.values()))
+        wanted = [n for n, channel in zip(named, channels, strict=True) if channel != UNKNOWN]
+        if wanted:
+            date = rows.column(layout.dates[time_column]) if time_column in layout.dates else None
+            stamps = _with_date(rows.column(time_column), date)
+            times = intake.times(stamps)
+            counts = stamps.str.contains("(?i)^number of values").fill_null(False).to_numpy()
+            columns = [np.where(counts, np.nan, c) for c in _values(rows, wanted, times, intake)]
+            intake.add_columns(channels[channels != UNKNOWN], times, columns)
+
+
+def _values(rows: Rows, wanted: list[int], times: Times, intake: Intake) -> list[Floats]:
+    """The columns as numbers, parsed as one so that a wide file costs no more than a long one."""
+    height = len(rows.lines)
+    stacked = pl.concat([rows.column(n) for n in wanted], rechunk=True)
+    try:
+        values = intake.values(stacked, times._replace(known=np.tile(times.known, len(wanted))))
+    except CellError as error:
+        raise CellError(error.row % height, str(error)) from None
+    return list(values.reshape(len(wanted), height))
+
+
+def _survey(grid: Grid, layout: Long | Wide, spelling: Spelling) -> None:
+    if isinstance(layout, Wide):
+        times = [layout.dates.get(n, n) for n in layout.tags]
+        values = [n for named in layout.tags.values() for n in named]
+    else:
+        times = [layout.columns.get("date", layout.columns["time"])]
+        values = [layout.columns["value"]]
+    for batch in grid.batches():
+        rows = batch.where(batch.lines > layout.header_line)
+        observe_times(pl.concat([rows.column(n) for n in times]), spelling)
+        observe_numbers(pl.concat([rows.column(n) for n in values]), spelling)
+
+
+def _turned(grid: Grid, head: list[list[str]], layout: Long | Wide | None) -> Grid | None:
+    """The grid on its side, for DataLink's row-wise output, if that may be what it is."""
+    if layout is not None or not head:
+        return None
+    batches = grid.batches()
+    rows = next(batches)
+    if len(rows.lines) > _MAX_TURNED_ROWS or next(batches, None) is not None:
+        return None
+    turned = Rows(rows.cells.transpose(), np.arange(1, rows.cells.width + 1))
+    return replace(grid, batches=partial(iter, [turned]), separator=None, turned=True)
+
+
+def _refuse_if_ours(grid: Grid, head: list[list[str]], lines: list[int], intake: Intake) -> None:
+    """A table that names the site's tags and holds numbers must not be passed over in silence."""
+    find = intake.router.channels.find
+    cells = [(cell, line) for row, line in zip(head, lines, strict=True) for cell in row if cell]
+    ours = next((line for cell, line in cells if find(cell) != UNKNOWN), None)
+    if ours is None:
+        intake.router.look_up([cell.removeprefix("*> ") for cell, _ in cells if cell[0] > "9"])
+    elif any(cell[0].isdigit() for cell, _ in cells):
+        raise InputError(
+            f"{grid.place(ours)}: the site's tags are here, but not with times and values. Give "
+            "the columns tag, timestamp and value, or a time column and then one column per tag."
+        )

@@ -1,0 +1,127 @@
+"""Working out, from its first rows, how an export is laid out."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from pipelines.reading.table import plain_name
+from pipelines.reading.times import looks_like_time
+
+_ROLES = {
+    "tag": "tag tagname datasource pipoint point pointname name attribute path",
+    "time": "timestamp time datetime timestamputc timeutc localtime ts times date",
+    "value": "valuedbl value values val",
+    "date": "date",
+    "status": "status quality",
+    "good": "isgood good",
+    "questionable": "questionable",
+}
+FLAGS = ("status", "good", "questionable")
+_NUMBER = re.compile(r"[-+\u2212]?[\d.,]*\d(?:[eE][-+]?\d+)?|digital state", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Long:
+    """One event a row. Without a `tag` column, piconfig's echoed `*>` lines name the tag."""
+
+    header_line: int
+    columns: dict[str, int]
+    width: int = 0
+
+
+@dataclass(frozen=True)
+class Wide:
+    """Columns named after tags, under one time column or each beside its own."""
+
+    header_line: int
+    tags: dict[int, dict[int, str]]
+    """For each time column, the names of its value columns."""
+    width: int
+    dates: dict[int, int] = field(default_factory=dict)
+    """For a column that holds only the time of day, the column with its date."""
+
+
+def roles(names: list[str]) -> dict[str, int]:
+    """The position of each column of a long table that is recognised by its heading."""
+    plain = [plain_name(name) for name in names]
+    found = {}
+    for role, words in _ROLES.items():
+        if word := next((word for word in words.split() if word in plain), None):
+            found[role] = plain.index(word)
+    if found.get("date") == found.get("time"):
+        found.pop("date", None)
+    return found
+
+
+def find_layout(
+    head: list[list[str]], lines: list[int], is_tag: Callable[[str], bool]
+) -> Long | Wide | None:
+    for row, line in zip(head, lines, strict=True):
+        if {"tag", "time", "value"} <= (columns := roles(row)).keys():
+            return Long(line, columns, _width(row))
+    return _headless(head, is_tag) or _wide(head, lines, is_tag)
+
+
+def _headless(head: list[list[str]], is_tag: Callable[[str], bool]) -> Long | None:
+    """Rows of tag, time, value and perhaps status, in any order, as piconfig prints them."""
+    echoed = any(row[0].startswith("*>") for row in head)
+    for row in head:
+        times = [n for n, cell in enumerate(row) if looks_like_time(cell)]
+        tags = [n for n, cell in enumerate(row) if is_tag(cell)]
+        values = [n for n, cell in enumerate(row) if _NUMBER.fullmatch(cell)]
+        if row[0].startswith("*") or len(times) != 1 or not values or not (tags or echoed):
+            continue
+        columns = {"time": times[0], "value": values[0]}
+        words = [n for n, cell in enumerate(row) if cell and n not in (*times, *tags, *values)]
+        good = [n for n in words if row[n].lower() == "good"]
+        if not (good or row[values[0]][0].isalpha() or len(values) + len(words) == 1):
+            continue
+        if status := good or words[-1:]:
+            columns["status"] = status[0]
+        if tag := tags or [n for n in words if n not in status]:
+            columns["tag"] = tag[0]
+        return Long(0, columns, _width(row))
+    return None
+
+
+def _wide(head: list[list[str]], lines: list[int], is_tag: Callable[[str], bool]) -> Wide | None:
+    named = [[n for n, cell in enumerate(row) if cell and is_tag(cell)] for row in head]
+    if not any(named):
+        return None
+    # A preamble may name a tag too; the header is the last of the rows that name the most.
+    at = max(range(len(head)), key=lambda n: (len(named[n]), n))
+    header, body = [*head[at], ""], head[at + 1 :]
+    times = [n for n in range(len(header) - 1) if _holds_times(header, body, n, is_tag)]
+    if not times:
+        return None
+    dates = {}
+    for n in list(times):
+        beside = [row[n + 1] for row in body if n + 1 < len(row) and row[n + 1]]
+        if beside and re.fullmatch(r"\d\d?:\d\d[\d:.,]*( ?[AaPp][Mm])?", beside[-1]):
+            times[times.index(n)], dates[n + 1] = n + 1, n
+    tags: dict[int, dict[int, str]] = defaultdict(dict)
+    for n in named[at]:
+        if n in times:
+            tags[n][n + 1] = header[n]
+        elif len(times) == 1 or any(row[n] for row in body):
+            tags[max((t for t in times if t < n), default=times[0])][n] = header[n]
+    last = max((n + 1 for columns in tags.values() for n in columns), default=0)
+    return Wide(lines[at], dict(tags), max(_width(header), last, times[-1] + 1), dates)
+
+
+def _holds_times(
+    header: list[str], body: list[list[str]], column: int, is_tag: Callable[[str], bool]
+) -> bool:
+    name, beside = header[column], plain_name(header[column + 1])
+    above_pair = beside in ("", "value", "values")
+    if is_tag(name) and not above_pair:
+        return False
+    # A number is a time only under a heading that allows it: an energy counter can be as large.
+    serial = above_pair or not name or column == 0 or bool(re.search("(?i)time|date", name))
+    cells = [row[column] for row in body[:30] if re.search(r"\d", row[column])]
+    return 2 * sum(looks_like_time(cell, numbers=serial) for cell in cells) > len(cells)
+
+
+def _width(row: list[str]) -> int:
+    return max((n for n, cell in enumerate(row, 1) if cell), default=0)

@@ -1,0 +1,1 @@
+"""Judging rack-days with Great Expectations, and reporting on them."""

@@ -1,0 +1,23 @@
+"""Ingest: from the historian into the store."""
+
+from pipelines.historian.exports.load import load_exports
+from pipelines.scope import EVERYTHING, Outcome, Scope
+from pipelines.site import Site
+from pipelines.workdir import Workdir, group_locks
+
+_SHOWN_WARNINGS = 20
+
+
+def ingest(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
+    """Store what is new or changed at the source."""
+    with workdir.locked(group_locks(site, scope)):
+        tally = load_exports(site, workdir, scope)
+    changed, warnings = tally.changed, list(dict.fromkeys(tally.warnings))
+    if len(warnings) > _SHOWN_WARNINGS:
+        # The last ones are about the site as a whole.
+        warnings[_SHOWN_WARNINGS - 8 : -7] = [
+            f"... and {len(warnings) - _SHOWN_WARNINGS + 1} more."
+        ]
+    days = len({partition.day for partition in changed})
+    summary = f"{len(changed):,} group-days on {days:,} days stored" if changed else "nothing new"
+    return Outcome(len(changed), summary, tuple(warnings))

@@ -1,0 +1,144 @@
+"""Screening one group's day: the samples that remain, and a summary of each rack."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from models.series import Bools, Floats, RackSeries
+from validation import screens
+from validation.align import align, keep_samples
+from validation.signals import DAY_S, Limits, RackTags, TagSeries, typical
+from validation.timing import find_timing
+
+_TEMPERATURE_RANGE_C = (-45.0, 120.0)
+_TEMPERATURE_SPIKE_C = 10.0
+_BUSY_C_RATE = 0.05
+
+
+@dataclass
+class Summary:
+    """What the expectations judge a rack-day by."""
+
+    voltage_samples: int = 0
+    current_samples: int = 0
+    bad_state_pct: float = 0.0
+    median_voltage_v: float | None = None
+    voltage_out_of_range_pct: float = 0.0
+    current_out_of_range_pct: float = 0.0
+    temperature_dropped_pct: float = 0.0
+    voltage_mismatch_pct: float | None = None
+    current_sign: int = 0
+    skew_s: float = 0.0
+    spikes_pct: float = 0.0
+    offline_pct: float = 0.0
+    voltage_stuck_pct: float = 0.0
+    current_stuck_pct: float = 0.0
+    usable_minutes: float = 0.0
+    coverage_pct: float = 0.0
+    gaps: int = 0
+    repaired: bool = False
+    """True if a screen dropped or shifted anything."""
+
+
+@dataclass(frozen=True)
+class Screened:
+    series: RackSeries
+    summary: Summary
+
+
+def screen_group(racks: Mapping[int, RackTags], limits: Limits) -> dict[int, Screened]:
+    """Screen the racks of one group, which are in parallel, for one day."""
+    cleaned = {rack: _screen_tags(tags, limits) for rack, tags in racks.items()}
+    idle = {rack: screens.idle_spans(one.series, limits) for rack, one in cleaned.items()}
+    off = {rack: np.zeros(len(one.series), bool) for rack, one in cleaned.items()}
+    if len(racks) > 1 and any(idle.values()):
+        grid_s = next(iter(racks.values())).day_start_s + np.arange(0, DAY_S, 60)
+        busy = {rack: _busy(one.series, grid_s, limits) for rack, one in cleaned.items()}
+        working = np.sum(list(busy.values()), axis=0)
+        peers = sum(len(one.series) > 0 for one in cleaned.values()) - 1
+        for rack, spans in idle.items():
+            peers_busy = 2 * (working - busy[rack]) > peers
+            off[rack] = screens.offline(cleaned[rack].series, spans, grid_s, peers_busy)
+    return {rack: _screen_series(one, off[rack], limits) for rack, one in cleaned.items()}
+
+
+def _screen_tags(tags: RackTags, limits: Limits) -> Screened:
+    """Range, clock skew and spikes, which show best in each tag's own events."""
+    good_v, good_i = tags.voltage.good(), tags.current.good()
+    summary = Summary(len(good_v), len(good_i))
+    events = len(tags.voltage) + len(tags.current)
+    summary.bad_state_pct = _pct(events - len(good_v) - len(good_i), events)
+    if len(good_v):
+        summary.median_voltage_v = typical(good_v.values)
+
+    most_a = limits.max_c_rate * limits.capacity_ah
+    voltage, wild_v = screens.within(tags.voltage, *limits.voltage_range_v)
+    current, wild_i = screens.within(tags.current, -most_a, most_a)
+    temperature, wild_t = screens.within(tags.temperature, *_TEMPERATURE_RANGE_C)
+    spiky_t = screens.spikes(temperature, TagSeries(), _TEMPERATURE_SPIKE_C, 0.0)
+    summary.voltage_out_of_range_pct = _pct(wild_v, len(good_v))
+    summary.current_out_of_range_pct = _pct(wild_i, len(good_i))
+    summary.temperature_dropped_pct = _pct(wild_t + spiky_t.sum(), len(tags.temperature))
+    summary.voltage_mismatch_pct = _mismatch_pct(voltage.good(), tags.second_voltage.good())
+
+    tags = replace(tags, voltage=voltage, current=current, temperature=temperature.where(~spiky_t))
+    series = align(tags, limits)
+    summary.current_sign, summary.skew_s = find_timing(series, limits)
+    if summary.skew_s:
+        current = replace(current, time_s=current.time_s + summary.skew_s)
+    spiky_v = screens.voltage_spikes(voltage, current, limits)
+    spiky_i = screens.current_spikes(current, voltage, limits)
+    summary.spikes_pct = max(_pct(spiky_v.sum(), len(voltage)), _pct(spiky_i.sum(), len(current)))
+    if summary.skew_s or summary.spikes_pct:
+        tags = replace(tags, voltage=voltage.where(~spiky_v), current=current.where(~spiky_i))
+        series = align(tags, limits)
+    dropped = wild_v or wild_i or summary.temperature_dropped_pct or summary.spikes_pct
+    summary.repaired = bool(dropped or summary.skew_s)
+    return Screened(series, summary)
+
+
+def _screen_series(screened: Screened, off: Bools, limits: Limits) -> Screened:
+    """Stuck sensors and time offline, and what is left after them."""
+    series, summary = screened.series, screened.summary
+    stuck_v = screens.stuck_voltage(series, limits)
+    stuck_i = screens.stuck_current(series, limits)
+    cut = off | stuck_v | stuck_i
+    if cut.any():
+        seconds = _seconds(series)
+        summary.offline_pct = _pct(seconds[off].sum(), seconds.sum())
+        summary.voltage_stuck_pct = _pct(seconds[stuck_v].sum(), seconds.sum())
+        summary.current_stuck_pct = _pct(seconds[stuck_i].sum(), seconds.sum())
+        summary.repaired = True
+        series = keep_samples(series, ~cut)
+    usable_s = float(_seconds(series).sum())
+    summary.usable_minutes, summary.coverage_pct = usable_s / 60, _pct(usable_s, DAY_S)
+    summary.gaps = int(np.count_nonzero(~series.joined[1:]))
+    return Screened(series, summary)
+
+
+def _seconds(series: RackSeries) -> Floats:
+    return np.diff(series.time_s, prepend=0.0) * series.joined
+
+
+def _busy(series: RackSeries, grid_s: Floats, limits: Limits) -> Bools:
+    if not len(series):
+        return np.zeros(len(grid_s), bool)
+    after = np.minimum(np.searchsorted(series.time_s, grid_s), len(series) - 1)
+    known = series.joined[after] & (grid_s <= series.time_s[-1])
+    return known & (np.abs(series.current_a[after]) > _BUSY_C_RATE * limits.capacity_ah)
+
+
+def _mismatch_pct(mean: TagSeries, second: TagSeries) -> float | None:
+    """By how much the rack voltage per cell exceeds the mean cell voltage."""
+    if not len(mean) or not len(second):
+        return None
+    both = (second.time_s >= mean.time_s[0]) & (second.time_s <= mean.time_s[-1])
+    if not both.any():
+        return None
+    some = np.flatnonzero(both)[:: np.count_nonzero(both) // 256 | 1]
+    return 100 * (typical(second.values[some] / mean.at(second.time_s[some])) - 1)
+
+
+def _pct(part: float, whole: float) -> float:
+    return float(100 * part / whole) if whole else 0.0

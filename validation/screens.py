@@ -1,0 +1,112 @@
+"""Screens that find the samples of a rack-day that are not measurements."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from models.series import Bools, Floats, RackSeries
+from validation.signals import Limits, TagSeries, extremes, runs
+
+_STUCK_S = 600.0
+_STUCK_SAMPLES = 5
+_OFFLINE_S = 1800.0
+
+
+def within(tag: TagSeries, low: float, high: float) -> tuple[TagSeries, int]:
+    """The tag without values out of range, and their number.
+
+    A lone one is dropped, so that its neighbours join; a run becomes a bad state.
+    """
+    outside = (tag.values < low) | (tag.values > high)
+    if not outside.any():
+        return tag, 0
+    padded = np.pad(outside, 1)
+    lone = outside & ~padded[:-2] & ~padded[2:]
+    marked = replace(tag, values=np.where(outside, np.nan, tag.values))
+    return marked.where(~lone), int(outside.sum())
+
+
+def spikes(tag: TagSeries, other: TagSeries, floor: float, gain: float) -> Bools:
+    """Lone samples that jump out and back by more than the other signal explains.
+
+    The jump must exceed `floor` plus `gain` times the other signal's range around that time.
+    """
+    found = np.zeros(len(tag), bool)
+    change = np.diff(tag.values)
+    large = np.abs(change) > floor
+    at = np.flatnonzero(large[:-1] & large[1:])
+    at = at[change[at] * change[at + 1] < 0]
+    if not len(at):
+        return found
+    height = np.minimum(np.abs(change[at]), np.abs(change[at + 1]))
+    # A jump that mostly stays is a step with overshoot.
+    lone = np.abs(change[at] + change[at + 1]) < height
+    other, explained = other.good(), np.zeros(len(at))
+    if len(other):
+        first = np.maximum(np.searchsorted(other.time_s, tag.time_s[at], "right") - 1, 0)
+        last = np.minimum(np.searchsorted(other.time_s, tag.time_s[at + 2]), len(other) - 1)
+        low, high = extremes(other.values, first, last)
+        explained = gain * (high - low)
+    found[at + 1] = lone & (height > floor + explained)
+    return found
+
+
+def voltage_spikes(voltage: TagSeries, current: TagSeries, limits: Limits) -> Bools:
+    # Half a volt at 1 C is more than a cold, worn cell drops.
+    return spikes(voltage, current, 0.05 * limits.volt, 0.5 * limits.volt / limits.capacity_ah)
+
+
+def current_spikes(current: TagSeries, voltage: TagSeries, limits: Limits) -> Bools:
+    # Any cell answers a real pulse with more than 15 mV at 1 C.
+    return spikes(current, voltage, 0.5 * limits.capacity_ah, limits.capacity_ah / 0.015)
+
+
+def stuck_voltage(series: RackSeries, limits: Limits) -> Bools:
+    """Where the voltage repeats exactly under a current that would have moved it."""
+    found = np.zeros(len(series), bool)
+    for span in _spans(series, np.diff(series.voltage_v) == 0, _STUCK_S):
+        rate = series.current_a[span] / limits.capacity_ah
+        swings = min(_largest_rise(rate), _largest_rise(-rate)) > 0.1
+        moved = abs(rate[1:] @ np.diff(series.time_s[span])) / 3600
+        # A converter that holds the voltage lets the current taper.
+        held = abs(rate[-1]) < 0.8 * abs(rate[0]) or (limits.floats and rate.min() > -0.01)
+        found[span] = swings or (moved > 0.3 and not held)
+    return found
+
+
+def stuck_current(series: RackSeries, limits: Limits) -> Bools:
+    """Where the current repeats exactly, or reads as none, while the voltage goes up and down."""
+    found = np.zeros(len(series), bool)
+    current = np.where(np.abs(series.current_a) < limits.idle_a, 0.0, series.current_a)
+    for span in _spans(series, np.diff(current) == 0, _STUCK_S):
+        # The ends may hold the answer to the change of current beside them.
+        voltage = series.voltage_v[span][2:-2]
+        found[span] = min(_largest_rise(voltage), _largest_rise(-voltage)) > 0.04 * limits.volt
+    return found
+
+
+def idle_spans(series: RackSeries, limits: Limits) -> list[slice]:
+    """Long stretches without current, in which the rack rested or was disconnected."""
+    idle = np.abs(series.current_a) < limits.idle_a
+    return list(_spans(series, idle[1:] & idle[:-1], _OFFLINE_S))
+
+
+def offline(series: RackSeries, spans: list[slice], grid_s: Floats, peers_busy: Bools) -> Bools:
+    """Where a rack stood idle while the racks in parallel with it worked."""
+    found = np.zeros(len(series), bool)
+    for span in spans:
+        time_s = series.time_s[span]
+        busy = peers_busy[(grid_s > time_s[0]) & (grid_s < time_s[-1])]
+        found[span] = busy.sum() * (grid_s[1] - grid_s[0]) >= _OFFLINE_S / 2
+    return found
+
+
+def _spans(series: RackSeries, same: Bools, least_s: float) -> Iterator[slice]:
+    start, end = runs(same & series.joined[1:])
+    long = (series.time_s[end] - series.time_s[start] >= least_s) & (end - start >= _STUCK_SAMPLES)
+    return (slice(a, b + 1) for a, b in zip(start[long], end[long], strict=True))
+
+
+def _largest_rise(values: Floats) -> float:
+    return float((values - np.minimum.accumulate(values)).max())

@@ -2,13 +2,15 @@
 
 import logging
 import os
+import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING, TypeVar
+from queue import Empty, SimpleQueue
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -18,10 +20,14 @@ from pipelines.site import Site
 from pipelines.workdir import Workdir
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 T = TypeVar("T")
 R = TypeVar("R")
+S = TypeVar("S")
+P = TypeVar("P")
+Q = TypeVar("Q")
+_Submit = Callable[["Client", int], "Future"]
 
 # Worker processes take seconds to start, which fewer tasks than this do not repay.
 _PROCESSES_FROM_TASKS = 200
@@ -57,50 +63,129 @@ def run_tasks(
     A task may run twice if its worker dies, so it must be safe to repeat. It should write bulky
     results to the store itself.
     """
-    if not items:
+
+    def submit(client: "Client", index: int) -> "Future":
+        return client.submit(_guarded, task, items[index], pure=False)
+
+    return _run(site, workdir, submit, len(items), len(items), label)
+
+
+def run_split_tasks(
+    site: Site,
+    workdir: Workdir,
+    steps: tuple[Callable[[T], S], Callable[[S, P], Q], Callable[[T, list[Q]], R]],
+    items: Sequence[tuple[T, Sequence[P]]],
+    label: str,
+) -> list[R]:
+    """Run three steps for each item and its parts, and return the last step's results in order.
+
+    The first step prepares the item. The second runs once per part, as a task of its own, on what
+    the first returned. The third gets the item and the results of its parts. What passes between
+    them stays on the workers, and each must be safe to repeat.
+    """
+    from dask.task_spec import DataNode, Task
+
+    prepare, work, finish = steps
+
+    def submit(client: "Client", index: int) -> "Future":
+        (item, parts), token = items[index], uuid.uuid4().hex
+        given = DataNode(None, item)
+        first = Task(f"prepare-{token}", _guarded, prepare, given)
+        each = [
+            Task((f"part-{token}", n), _guarded, work, first.ref(), DataNode(None, part))
+            for n, part in enumerate(parts)
+        ]
+        ends = [task.ref() for task in each or [first]]
+        last = Task(f"finish-{token}", _finish, finish, given, len(each), *ends)
+        return client.get({task.key: task for task in (first, *each, last)}, last.key, sync=False)
+
+    tasks = sum(max(1, len(parts)) for _, parts in items)
+    return _run(site, workdir, submit, len(items), tasks, label)
+
+
+def _run(
+    site: Site, workdir: Workdir, submit: _Submit, count: int, tasks: int, label: str
+) -> list[Any]:
+    if not count:
         return []
     with shared_cluster() as session:
         processes = site.dask.processes
         if site.dask.scheduler or processes is None:
-            processes = bool(site.dask.scheduler) or len(items) >= _PROCESSES_FROM_TASKS
+            processes = bool(site.dask.scheduler) or tasks >= _PROCESSES_FROM_TASKS
         if processes not in session.clients:
             session.clients[processes] = _connect(site, workdir, processes, session.stack)
-        finished = _completed(session.clients[processes], task, items)
-        results = dict(track(finished, label, len(items)))
-    return [results[index] for index in range(len(items))]
+        finished = _completed(site, session.clients[processes], submit, count, tasks / count)
+        results = dict(track(finished, label, count))
+    return [results[index] for index in range(count)]
 
 
 def _completed(
-    client: "Client", task: Callable[[T], R], items: Sequence[T]
-) -> Iterator[tuple[int, R]]:
+    site: Site, client: "Client", submit: _Submit, count: int, tasks_each: float
+) -> Iterator[tuple[int, Any]]:
     """Keep a bounded number of tasks in flight, so that memory does not grow with the period."""
-    from distributed import KilledWorker, as_completed
+    from distributed import KilledWorker
 
-    waiting = enumerate(items)
-    submit = partial(client.submit, _guarded, task, pure=False)
-    in_flight = _QUEUED_PER_THREAD * max(1, sum(client.nthreads().values()))
-    running = as_completed([submit(*entry) for entry in islice(waiting, in_flight)])
+    running: dict[Future, int] = {}
+    done: SimpleQueue[Future] = SimpleQueue()
+    waiting = iter(range(count))
+
+    def start(more: int) -> None:
+        for index in islice(waiting, more):
+            running[future := submit(client, index)] = index
+            future.add_done_callback(done.put)
+
     try:
-        for future in running:
-            index, result = future.result()
+        threads = max(1, sum(client.nthreads().values()))
+        start(threads * max(2, round(_QUEUED_PER_THREAD / tasks_each)))
+        while running:
+            future = _next_done(site, client, done)
+            result = future.result()
             if isinstance(result, BessError):
                 raise result
-            yield index, result
-            running.update([submit(*entry) for entry in islice(waiting, 1)])
+            start(1)
+            yield running.pop(future), result
     except KilledWorker as error:
         raise BessError(
             f"Dask workers kept dying on one task; check their memory. {error}"
         ) from None
+    except CancelledError:
+        raise _lost(site, "it stopped answering") from None
     finally:
-        running.clear()
+        # Tasks must not go on writing once the caller has given up its locks.
+        for future in running:
+            future.release()
 
 
-def _guarded(task: Callable[[T], R], index: int, item: T) -> tuple[int, R | BessError]:
+def _next_done(site: Site, client: "Client", done: "SimpleQueue[Future]") -> "Future":
+    """Wait for a task, but not for ever on a cluster that has lost all its workers."""
+    deserted = False
+    while True:
+        with suppress(Empty):
+            return done.get(timeout=site.dask.timeout_s / 2)
+        if client.status != "running":
+            raise _lost(site, "it stopped answering")
+        was_deserted, deserted = deserted, not client.nthreads()
+        if deserted and was_deserted:
+            raise _lost(site, "it has no workers left")
+
+
+def _lost(site: Site, cause: str) -> BessError:
+    where = f"scheduler at {site.dask.scheduler}" if site.dask.scheduler else "cluster"
+    return BessError(f"The Dask {where} was lost: {cause}. The next run goes on from here.")
+
+
+def _guarded(task: Callable[..., R], *arguments: Any) -> R | BessError:
     # Returned, not raised: the worker would log a traceback for what is one clear message.
+    if failed := [each for each in arguments if isinstance(each, BessError)]:
+        return failed[0]
     try:
-        return index, task(item)
+        return task(*arguments)
     except BessError as error:
-        return index, error
+        return error
+
+
+def _finish(task: Callable[[T, list[Q]], R], item: T, parts: int, *results: Any) -> R | BessError:
+    return _guarded(lambda *_: task(item, list(results[:parts])), *results)
 
 
 def _connect(site: Site, workdir: Workdir, processes: bool, stack: ExitStack) -> "Client":
@@ -129,7 +214,8 @@ def _connect(site: Site, workdir: Workdir, processes: bool, stack: ExitStack) ->
         n_workers=workers if processes else 1,
         threads_per_worker=1 if processes else workers,
         processes=processes,
-        protocol="tcp" if processes else "inproc",
+        # The in-process transport cannot be tied to loopback; it looks up an outward address.
+        protocol="tcp",
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},

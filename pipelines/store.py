@@ -109,6 +109,11 @@ class Store:
             f"{kept}; run again to rebuild it."
         )
 
+    def size(self, name: str) -> int:
+        """A table's size in bytes."""
+        with self._reaching():
+            return int(self.fs.size(self.path(name)))
+
     def remove(self, name: str) -> None:
         if self.exists(name):
             with self._reaching():

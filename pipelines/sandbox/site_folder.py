@@ -84,7 +84,7 @@ def write_site(spec: PlantSpec, folder: Path, *, historian: bool = True) -> Path
         tables["capacity_tests.csv"] = capacity_tests(spec)
     if len(swaps := faults.filter(kind="replacement")):
         tables["events.csv"] = swaps.select(
-            date="start", asset_id="asset_id", event=pl.lit("replacement")
+            date="start", asset_id="asset_id", event=pl.lit("rack_replaced")
         )
     for name, table in tables.items():
         write_atomically(folder / name, table.write_csv(float_precision=3).encode())

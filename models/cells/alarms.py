@@ -1,0 +1,84 @@
+"""Voltage alarms, and how warm a rack gets."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from models.series import Bools, Floats, RackSeries
+
+# The source plant's cells work from 2.7 to 4.1 V, and alarm below 2.5 V and above 4.2 V.
+OVER_RATIO, UNDER_RATIO = 4.2 / 4.1, 2.5 / 2.7
+OVER_HOLD_S, UNDER_HOLD_S = 5.0, 3.0
+
+
+class Limit(NamedTuple):
+    volts: float
+    hold_s: float
+    over: bool
+
+
+@dataclass(frozen=True)
+class Excursions:
+    """The episodes in which a voltage stayed beyond a limit for long enough."""
+
+    episodes: int
+    first_s: float
+    duration_s: float
+    extreme_v: float
+
+
+def find_excursions(
+    time_s: Floats, volts: Floats, joined: Bools, limit: Limit
+) -> Excursions | None:
+    """Durations run between interpolated crossings; nothing is assumed across a gap."""
+    sign = 1 if limit.over else -1
+    beyond = sign * (volts - limit.volts)
+    outside = beyond > 0
+    if not outside.any():
+        return None
+    goes_on = outside[1:] & outside[:-1] & joined[1:]
+    first = np.flatnonzero(outside & ~np.append(False, goes_on))
+    last = np.flatnonzero(outside & ~np.append(goes_on, False))
+
+    def crossing_s(at: np.ndarray, beside: np.ndarray, linked: Bools) -> Floats:
+        beside = np.where(linked, beside, at)
+        share = beyond[at] / np.where(linked, beyond[at] - beyond[beside], 1)
+        return time_s[at] + share * (time_s[beside] - time_s[at])
+
+    start_s = crossing_s(first, first - 1, joined[first] & (first > 0))
+    end_s = crossing_s(last, last + 1, np.append(joined[1:], False)[last])
+    held = end_s - start_s >= limit.hold_s
+    if not held.any():
+        return None
+    return Excursions(
+        int(held.sum()),
+        float(start_s[held][0]),
+        float((end_s - start_s)[held].sum()),
+        limit.volts + sign * float(np.maximum.reduceat(beyond, first)[held].max()),
+    )
+
+
+class Warmth(NamedTuple):
+    mean_c: float
+    max_c: float
+    rise_c: float
+    """The largest rise from the start of a charge to its end; NaN without a charge."""
+
+
+def measure_warmth(series: RackSeries, floor_a: float) -> Warmth | None:
+    known = np.isfinite(series.temperature_c)
+    if not known.any():
+        return None
+    degrees = series.temperature_c[known]
+    # Weighted by time, since a compressed tag has more events when the rack works.
+    weight = (np.diff(series.time_s, prepend=series.time_s[0]) * series.joined)[known] + 1e-9
+    positive = known & (series.current_a > floor_a)
+    charging = positive[1:] & positive[:-1] & series.joined[1:]
+    edges = np.flatnonzero(np.diff(charging, prepend=False, append=False))
+    rises = series.temperature_c[edges[1::2]] - series.temperature_c[edges[::2]]
+    return Warmth(
+        float(np.average(degrees, weights=weight)),
+        float(degrees.max()),
+        float(rises.max()) if len(rises) else np.nan,
+    )

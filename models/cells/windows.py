@@ -1,0 +1,155 @@
+"""DSR, DSRv and DSRa of every cell, summed by voltage window.
+
+The indicators are those of Alvarez-Monteserin and Sanz-Bobi (2022) and of the former's thesis.
+A window counts once per charge segment, between the first upward crossings of its two levels.
+Its DSRa is its height over the charge that went in, as in `models.dsr`: the mean of the one-second
+values, weighted by their current.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from models.cells.timebase import RackAtCells
+from models.cells.voltages import Millivolts
+from models.series import Floats, Ints
+
+NARROW_MV = 25
+WIDE_MV = 100
+_RATIO = WIDE_MV // NARROW_MV
+
+_Crossing = tuple[float, float, float]
+"""Time, current, and counted charge in Ah."""
+
+
+@dataclass(frozen=True)
+class CellWindows:
+    """One entry per cell and window that it crossed, with means over its crossings."""
+
+    cell: NDArray[np.int32]
+    low_mv: NDArray[np.int16]
+    width_mv: NDArray[np.int16]
+    crossings: NDArray[np.int32]
+    dsr: Floats
+    """V/s."""
+    dsrv: Floats
+    """V/s."""
+    dsra: Floats
+    """V/(s A)."""
+
+
+class WindowSums:
+    """Collects the windows of a rack's cells. Readings outside the range given are bad values."""
+
+    def __init__(self, cells: int, least_mv: int, most_mv: int, capacity_ah: float) -> None:
+        self._least, self._most, self._capacity_ah = least_mv, most_mv, capacity_ah
+        self._base = least_mv // WIDE_MV * WIDE_MV
+        self._sums = np.zeros((cells, 2, (most_mv - self._base) // NARROW_MV + 1, 4))
+
+    def add(
+        self, millivolts: Millivolts, rack: RackAtCells, segments: Ints, since: int = 0
+    ) -> None:
+        """Add the windows of some segments, if they end in a sample from index `since` on."""
+        _scan(
+            millivolts,
+            rack.time_s,
+            rack.current_a,
+            rack.charge_ah,
+            segments,
+            since,
+            (self._base, self._least, self._most),
+            3600 * self._capacity_ah,
+            self._sums,
+        )
+
+    def means(self) -> CellWindows:
+        return CellWindows(*_means(self._sums, self._base))
+
+
+def charge_segments(rack: RackAtCells) -> Ints:
+    """The first and last instant of each charge, one row each."""
+    edges = np.flatnonzero(np.diff(rack.charging, append=False))
+    return edges.reshape(-1, 2)
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath=True, inline="always")
+def _tally(width_mv: int, low: _Crossing, high: _Crossing, full_as: float) -> tuple[float, ...]:
+    """One crossing, and its DSR, DSRv and DSRa."""
+    rate, width_v = 1 / (high[0] - low[0]), width_mv / 1000
+    steady, varying = min(low[1], high[1]), 0.5 * (high[1] - low[1])
+    dsrv = width_v * rate * (full_as * rate) ** 2 / (steady * steady + varying * varying)
+    return 1.0, width_v * rate, dsrv, width_v / (3600 * (high[2] - low[2]))
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+def _scan(
+    millivolts: Millivolts,
+    time_s: Floats,
+    current_a: Floats,
+    charge_ah: Floats,
+    segments: Ints,
+    since: int,
+    range_mv: tuple[int, int, int],
+    full_as: float,
+    sums: Floats,
+) -> None:
+    base, least, most = range_mv
+    # Unsigned indices need no check for negatives, and one unsigned test covers a whole range.
+    one, index = np.uint64(1), np.uint64
+    # Cells take each segment in turn: they behave alike, so the processor learns its branches.
+    for segment in range(len(segments)):
+        first, end = index(segments[segment, 0]), index(segments[segment, 1] + 1)
+        for c in range(index(len(millivolts))):
+            level, k = 0, first
+            while k < end:
+                start = int(millivolts[c, k])
+                if start < least or start > most:
+                    k += one
+                    continue
+                # `level` is the next to cross; `passed` counts those crossed since a bad value.
+                level, passed = max(level, (start - base + NARROW_MV - 1) // NARROW_MV), 0
+                narrow = wide = (time_s[k] - time_s[first], current_a[k], charge_ah[k])
+                if start == base + level * NARROW_MV:
+                    level, passed = level + 1, 1
+                while True:
+                    target = base + level * NARROW_MV
+                    quiet = index(min(target, most + 1) - least)
+                    while k < end and index(millivolts[c, k] - least) < quiet:
+                        k += one
+                    if k == end or not least <= millivolts[c, k] <= most:
+                        break
+                    j = k - one
+                    share = (target - millivolts[c, j]) / (millivolts[c, k] - millivolts[c, j])
+                    amps = current_a[j] + share * (current_a[k] - current_a[j])
+                    charged = share * (current_a[j] + amps) / (current_a[j] + current_a[k])
+                    crossing = (
+                        time_s[j] - time_s[first] + share * (time_s[k] - time_s[j]),
+                        amps,
+                        charge_ah[j] + charged * (charge_ah[k] - charge_ah[j]),
+                    )
+                    if passed and k >= index(since):
+                        for n, value in enumerate(_tally(NARROW_MV, narrow, crossing, full_as)):
+                            sums[c, 0, index(level - 1), n] += value
+                    narrow = crossing
+                    if level % _RATIO == 0:
+                        if passed >= _RATIO and k >= index(since):
+                            for n, value in enumerate(_tally(WIDE_MV, wide, crossing, full_as)):
+                                sums[c, 1, index(level - _RATIO), n] += value
+                        wide = crossing
+                    level, passed = level + 1, passed + 1
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _means(sums: Floats, base: int) -> tuple[NDArray, ...]:
+    cell, wide, level = np.nonzero(sums[..., 0])
+    crossings, values = np.empty(len(cell), np.int32), np.empty((3, len(cell)))
+    for n in range(len(cell)):
+        found = sums[cell[n], wide[n], level[n]]
+        crossings[n] = found[0]
+        for kind in range(3):
+            values[kind, n] = found[kind + 1] / found[0]
+    low = (base + NARROW_MV * level).astype(np.int16)
+    width = (NARROW_MV + (WIDE_MV - NARROW_MV) * wide).astype(np.int16)
+    return cell.astype(np.int32), low, width, crossings, values[0], values[1], values[2]

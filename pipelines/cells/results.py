@@ -1,0 +1,157 @@
+"""The result tables of cells, modules and balance."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from models.cells.balance import assess_balance
+from models.cells.compare import LEAST_CELLS
+from models.cells.findings import CellDays, Thresholds, Verdicts, judge_cells
+from pipelines.assets import Asset
+from pipelines.cells.store import cell_names
+from pipelines.cells.wording import GRAVEST_FIRST, Wording, describe
+from pipelines.site import Site
+
+CELLS = pl.Schema(
+    {"cell_id": str, "rack_id": str, "module_id": str, "module": int, "cell": int, "as_of": date}
+    | {"finding": str, "size": float, "size_unit": str, "evidence": str}
+    | dict.fromkeys(("capacity_pct", "resistance_pct", "offset_pct", "drift_pct_per_day"), float)
+    | {"days": int, "status": str}
+)
+BALANCE = pl.Schema(
+    {"rack_id": str, "as_of": date}
+    | dict.fromkeys(("recoverable_kwh", "recoverable_pct", "weakest_cell_kwh", "ageing_kwh"), float)
+    | dict.fromkeys(("limiting_cell_id", "charge_limit_cell_id", "discharge_limit_cell_id"), str)
+    | {"status": str}
+)
+_STATUSES = (
+    "ok",
+    "no cell voltages for this rack",
+    f"a rack needs {LEAST_CELLS} cells to compare them",
+    "no reading, or none that moved",
+    "no valid day with enough current and readings",
+    "the voltage curve is too flat or the swing too small to tell capacity and charge",
+    "the current varies too little to tell resistance",
+)
+
+
+def judge_group(
+    site: Site, group: int, features: pl.DataFrame | None, renewed: Sequence[tuple[Asset, date]]
+) -> pl.DataFrame:
+    """One row for each cell of a group. Days up to a part's renewal say nothing of the new part."""
+    plant, settings = site.plant, site.cells
+    names, racks = cell_names(plant), [str(Asset(group, rack)) for rack in plant.rack_numbers]
+    last = {} if features is None else dict(features.group_by("rack").agg(pl.max("date")).rows())
+    limits = Thresholds(
+        settings.low_capacity_pct / 100,
+        settings.high_resistance_pct / 100,
+        settings.imbalance_pct / 100,
+        settings.self_discharge_pct_per_day / 100,
+        settings.min_deviations,
+    )
+    verdicts = judge_cells(_by_day(site, group, features, renewed), limits)
+    words = [Wording("", np.nan, "", "")] * verdicts.cause.size
+    for rack, cell in np.argwhere(verdicts.cause):
+        words[rack * len(names) + cell] = describe(verdicts, (rack, cell))
+    module, cell = np.divmod(np.tile(np.arange(len(names)), len(racks)), plant.cells_per_module)
+    stored = np.array([rack in last for rack in plant.rack_numbers])
+    columns = [
+        [f"{rack}-{name}" for rack in racks for name in names],
+        [rack for rack in racks for _ in names],
+        [f"{rack}-{name.partition('-')[0]}" for rack in racks for name in names],
+        module + 1,
+        cell + 1,
+        [last.get(rack) for rack in plant.rack_numbers for _ in names],
+        *map(list, zip(*words, strict=True)),
+        np.round(100 * verdicts.capacity.ravel(), 2),
+        np.round(100 * verdicts.resistance.ravel(), 1),
+        np.round(100 * verdicts.offset.ravel(), 2) + 0.0,
+        np.round(100 * verdicts.drift_per_day.ravel(), 3) + 0.0,
+        verdicts.days.ravel(),
+        [_STATUSES[code] for code in _status_codes(verdicts, stored[:, None]).ravel()],
+    ]
+    table = pl.DataFrame(dict(zip(CELLS, columns, strict=True)), CELLS)
+    return table.fill_nan(None).with_columns(pl.col("size").round(2))
+
+
+def _by_day(
+    site: Site, group: int, features: pl.DataFrame | None, renewed: Sequence[tuple[Asset, date]]
+) -> CellDays:
+    plant, names = site.plant, [field.name for field in fields(CellDays)][1:]
+    layout = plant.racks_per_group, plant.modules_per_rack, plant.cells_per_module
+    if features is None or features.is_empty():
+        return CellDays(
+            np.zeros(1), *np.full((len(names), 1, layout[0], np.prod(layout[1:])), np.nan)
+        )
+    features = features.filter(pl.col("module") <= layout[1], pl.col("cell") <= layout[2])
+    days, row = np.unique(features["date"].to_numpy(), return_inverse=True)
+    rack, module, cell = features.select("rack", "module", "cell").to_numpy().T - 1
+    values = np.full((len(names), len(days), *layout), np.nan)
+    values[:, row, rack, module, cell] = features.select(names).to_numpy().T
+    for asset, when in renewed:
+        if asset.group == group and plant.holds(asset) and np.datetime64(when) <= days[-1]:
+            part = [slice(n - 1, n) if n else slice(None) for n in asset[1:]]
+            values[:, days <= np.datetime64(when), part[0], part[1], part[2]] = np.nan
+    return CellDays(days.astype(float), *values.reshape(len(names), len(days), layout[0], -1))
+
+
+def _status_codes(verdicts: Verdicts, stored: np.ndarray) -> np.ndarray:
+    reasons = (
+        verdicts.cause > 0,
+        ~stored,
+        np.array(verdicts.cause.shape[1] < LEAST_CELLS),
+        ~verdicts.recorded,
+        verdicts.days == 0,
+        np.isnan(verdicts.capacity + verdicts.offset),
+        np.isnan(verdicts.resistance),
+    )
+    return np.select(np.broadcast_arrays(*reasons), range(len(reasons)), 0)
+
+
+def roll_up_modules(cells: pl.DataFrame) -> pl.DataFrame:
+    named = pl.col("finding") != ""
+    order = {finding: place for place, finding in enumerate((*GRAVEST_FIRST, ""))}
+    gravity = pl.col("finding").replace_strict(order, return_dtype=pl.Int8)
+    worst_first = cells.sort(
+        "module_id", gravity, -pl.col("size"), "capacity_pct", nulls_last=True, maintain_order=True
+    )
+    judged = named.any() | pl.col("capacity_pct").is_not_null().any()
+    return worst_first.group_by("module_id", maintain_order=True).agg(
+        pl.col("rack_id", "module", "as_of").first(),
+        findings=named.sum().cast(pl.Int64),
+        finding=pl.col("finding").first(),
+        worst_cell_id=pl.when(judged).then(pl.col("cell_id").first()),
+        min_capacity_pct=pl.min("capacity_pct"),
+        max_resistance_pct=pl.max("resistance_pct"),
+        offset_spread_pct=(pl.max("offset_pct") - pl.min("offset_pct")).round(2),
+    )
+
+
+def balance_racks(site: Site, cells: pl.DataFrame, soh_pct: Mapping[str, float]) -> pl.DataFrame:
+    """Energies are shares of the nameplate's, less what the rack has lost to ageing."""
+    rows = []
+    for (rack_id,), rack in cells.group_by("rack_id", maintain_order=True):
+        health = soh_pct.get(str(rack_id))
+        row = {"rack_id": rack_id, "as_of": rack["as_of"][0]}
+        if health is not None:
+            row["ageing_kwh"] = round(site.rack_nominal_kwh * max(0, 1 - health / 100), 2)
+        capacity, offset = (rack[name].to_numpy() / 100 for name in ("capacity_pct", "offset_pct"))
+        if balance := assess_balance(capacity, offset):
+            energy_kwh, ids = site.rack_nominal_kwh * (health or 100) / 100, rack["cell_id"]
+            row |= {
+                "recoverable_kwh": round(balance.recoverable * energy_kwh, 2),
+                "recoverable_pct": round(100 * balance.recoverable, 2),
+                "weakest_cell_kwh": round(balance.weakest_cell_loss * energy_kwh, 2),
+                "limiting_cell_id": ids[balance.limiting],
+                "charge_limit_cell_id": ids[balance.fills_first],
+                "discharge_limit_cell_id": ids[balance.empties_first],
+                "status": "ok",
+            }
+        else:
+            reasons = rack["status"].filter(rack["status"] != "ok").mode().sort()
+            row["status"] = reasons[0] if len(reasons) else "most of its sensors are faulty"
+        rows.append(row)
+    return pl.DataFrame(rows, BALANCE)

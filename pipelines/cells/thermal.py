@@ -1,0 +1,86 @@
+"""The result table of temperatures: each rack against the others of its group."""
+
+from datetime import date
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from models.cells.findings import median
+from models.series import Floats
+from pipelines.assets import Asset
+from pipelines.site import Site
+
+THERMAL = pl.Schema(
+    {"rack_id": str, "as_of": date, "days": int}
+    | dict.fromkeys(("mean_c", "max_c", "above_group_c", "group_spread_c"), float)
+    | {"rise_c": float, "rise_vs_group": float, "finding": str, "evidence": str}
+)
+_DAYS = 5
+# A rack's rise must exceed the others' by both this ratio and this many degrees.
+_RISE_RATIO, _RISE_C = 1.5, 1.0
+# Below this a rise is mostly the sensor's last digit, and a ratio to it means nothing.
+_LEAST_RISE_C = 0.2
+
+
+def judge_temperatures(site: Site, group: int, watch: pl.DataFrame) -> pl.DataFrame:
+    """Medians over the group's last few days with temperatures."""
+    watch = watch.filter(pl.col("mean_c").is_not_nan())
+    watch = watch.filter(pl.col("date").rank("dense", descending=True) <= _DAYS)
+    if watch.is_empty():
+        return THERMAL.to_frame()
+    days, day = np.unique(watch["date"].to_numpy(), return_inverse=True)
+    racks, rack = np.unique(watch["rack"].to_numpy(), return_inverse=True)
+    values = np.full((3, len(days), len(racks)), np.nan)
+    values[:, day, rack] = watch.select("mean_c", "max_c", "rise_c").to_numpy().T
+    mean, peak, rise = values
+    spread_c = np.median(np.nanmax(mean, axis=1) - np.nanmin(mean, axis=1))
+    room_c = float(np.median(median(mean.T)))
+    rows = []
+    for n, number in enumerate(racks):
+        present, others_rise = np.isfinite(mean[:, n]), _others(rise, n)
+        row = {
+            "rack_id": str(Asset(group, int(number))),
+            "as_of": days[present][-1].item(),
+            "days": int(present.sum()),
+            "mean_c": float(median(mean[:, n])),
+            "max_c": float(np.nanmax(peak[:, n])),
+            "above_group_c": float(median(mean[:, n] - _others(mean, n))),
+            "group_spread_c": float(spread_c),
+            "rise_c": float(median(rise[:, n])),
+            "rise_vs_group": float(median(rise[:, n] / np.maximum(others_rise, _LEAST_RISE_C))),
+        }
+        extra_rise_c = float(median(rise[:, n] - others_rise))
+        row["finding"], row["evidence"] = _finding(site, row, room_c, extra_rise_c, len(racks))
+        rows.append(row)
+    return pl.DataFrame(rows, THERMAL).fill_nan(None).with_columns(pl.col(pl.Float64).round(2))
+
+
+def _others(values: Floats, rack: int) -> Floats:
+    """Each day's median rack. Of fewer than three, that would be half the rack itself."""
+    alone = (np.arange(values.shape[1]) == rack) & (values.shape[1] < 3)
+    return median(np.where(alone, np.nan, values).T)
+
+
+def _finding(
+    site: Site, row: dict[str, Any], room_c: float, extra_rise_c: float, racks: int
+) -> tuple[str, str]:
+    limits, above_c = site.cells, row["above_group_c"]
+    # Of two racks that differ, only the warmer is named.
+    cold = racks > 2 and above_c < -limits.temperature_spread_c
+    if cold or above_c > limits.temperature_spread_c:
+        return "cold" if cold else "hot", (
+            f"At {row['mean_c']:.1f} C it runs {abs(above_c):.1f} C {'below' if cold else 'above'} "
+            f"the other racks of its group; the limit is {limits.temperature_spread_c:g} C."
+        )
+    if row["rise_vs_group"] >= _RISE_RATIO and extra_rise_c >= _RISE_C:
+        return "temperature_rise", (
+            f"It warms by {row['rise_c']:.1f} C in a charge, {row['rise_vs_group']:.1f} times as "
+            "much as the other racks of its group."
+        )
+    if not limits.min_temperature_c <= room_c <= limits.max_temperature_c:
+        return "room_temperature", (
+            f"Its group averages {room_c:.1f} C, outside {limits.min_temperature_c:g} to "
+            f"{limits.max_temperature_c:g} C."
+        )
+    return "", ""

@@ -66,4 +66,6 @@ def _uneventful(
     steady = (i_high - i_low <= 0.03 + 0.2 * np.abs(rate)) & (i_low * i_high > 0) & one_way
     steady &= (np.sign(rate) * rise >= -0.01) & (moved <= np.where(watched, 1.2, 0.6))
     taper = (v_range <= 0.01) & (i_low > 0) & (i[last] < i[first]) & (i_high <= i[first] + 0.02)
-    return np.asarray(rest | steady | (taper & (moved <= 0.6)))
+    # While the other tag goes on, the link is up, and a few quiet minutes are just that.
+    brief = watched & (end_s - start_s <= 300) & (v_range <= 0.02)
+    return np.asarray(rest | steady | brief | (taper & (moved <= 0.6)))

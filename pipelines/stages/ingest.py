@@ -1,6 +1,8 @@
 """Ingest: from the historian into the store."""
 
 from pipelines.historian.exports.load import load_exports
+from pipelines.historian.pi import Credentials
+from pipelines.historian.pi.pull import pull
 from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
 from pipelines.workdir import Workdir, group_locks
@@ -8,10 +10,19 @@ from pipelines.workdir import Workdir, group_locks
 _SHOWN_WARNINGS = 20
 
 
-def ingest(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
-    """Store what is new or changed at the source."""
+def ingest(
+    site: Site,
+    workdir: Workdir,
+    scope: Scope = EVERYTHING,
+    *,
+    credentials: Credentials | None = None,
+) -> Outcome:
+    """Store what is new or changed at the source. `credentials` replace the environment's."""
     with workdir.locked(group_locks(site, scope)):
-        tally = load_exports(site, workdir, scope)
+        if site.historian.kind == "files":
+            tally = load_exports(site, workdir, scope)
+        else:
+            tally = pull(site, workdir.store, scope, credentials)
     changed, warnings = tally.changed, list(dict.fromkeys(tally.warnings))
     if len(warnings) > _SHOWN_WARNINGS:
         # The last ones are about the site as a whole.

@@ -1,0 +1,5 @@
+"""Reading from AVEVA PI Web API. Nothing here sends anything but GET."""
+
+from pipelines.historian.pi.auth import Credentials
+
+__all__ = ["Credentials"]

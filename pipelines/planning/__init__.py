@@ -1,0 +1,1 @@
+"""From evidence to tasks: rules, task state, calendar plans, crews and warranty."""

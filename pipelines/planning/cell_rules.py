@@ -1,0 +1,94 @@
+"""Findings from cells, voltage alarms and temperatures, each on the part that a crew handles."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+from pipelines.planning.evidence import Evidence, Row
+from pipelines.planning.rack_rules import rack_energy_kwh
+from pipelines.planning.task import Finding, group_of
+from pipelines.site import Site
+
+# finding: action, the column that names its asset, title, usual priority, size that is one graver
+_CELL_RULES = {
+    "self_discharge": ("replace", "module_id", "Replace module {}", 2, 1.0),
+    "low_capacity": ("replace", "module_id", "Replace module {}", 3, 15.0),
+    "high_resistance": ("inspect_connection", "module_id", "Inspect joints of {}", 3, 100.0),
+    "imbalance": ("rebalance", "rack_id", "Rebalance rack {}", 3, 10.0),
+    "sensor": ("check_sensor", "module_id", "Check sense wires of {}", 3, float("inf")),
+}
+_VERY_HOT_C = 10.0
+
+
+def cell_findings(site: Site, evidence: Evidence) -> list[Finding]:
+    alike: dict[tuple[str, str], list[Row]] = defaultdict(list)
+    for cell in evidence.flagged_cells:
+        alike[cell[_CELL_RULES[cell["finding"]][1]], cell["finding"]].append(cell)
+    balance = evidence.by("balance", "rack_id")
+    found, explained = [], {}
+    for cells in alike.values():
+        found.append(_weak_cells(site, evidence, cells, balance.get(cells[0]["rack_id"], Row())))
+        explained |= dict.fromkeys((cell["cell_id"] for cell in cells), found[-1])
+    return [*found, *_alarms(site, evidence, explained), *_cooling(site, evidence)]
+
+
+def _weak_cells(site: Site, evidence: Evidence, cells: list[Row], balance: Row) -> Finding:
+    worst = max(cells, key=lambda cell: cell["size"] or 0)
+    slug, size = worst["finding"], worst["size"] or 0
+    action, level, title, priority, grave = _CELL_RULES[slug]
+    text = _naming(worst["cell_id"], worst["evidence"])
+    if others := [cell["cell_id"] for cell in cells if cell is not worst]:
+        listed = ", ".join(name.removeprefix(f"{worst[level]}-") for name in others[:5])
+        more = f" and {len(others) - 5} more" if len(others) > 5 else ""
+        text = f"{text.rstrip('.')} (likewise {listed}{more})."
+    rack_kwh = rack_energy_kwh(site, evidence.racks.get(worst["rack_id"], Row()))
+    energy = {
+        # The smallest cell ends the discharge of its whole rack.
+        "low_capacity": rack_kwh * size / 100,
+        "imbalance": balance["recoverable_kwh"],
+        "sensor": 0.0,
+    }.get(slug, rack_kwh)
+    name, day = worst[level], worst["as_of"] or evidence.as_of
+    priority -= size >= grave
+    return Finding(name, slug, action, priority, title.format(name), text, day, energy)
+
+
+def _alarms(site: Site, evidence: Evidence, explained: dict[str, Finding]) -> Iterator[Finding]:
+    for alarm in sorted(evidence.rows("alarms"), key=lambda row: row["date"], reverse=True):
+        source, rack, slug, day = alarm["asset_id"], alarm["rack_id"], alarm["alarm"], alarm["date"]
+        text = _naming(source, alarm["evidence"])
+        energy = rack_energy_kwh(site, evidence.racks.get(rack, Row()))
+        if cause := explained.get(source):
+            # A faulty sense wire gives false alarms; any other weak cell gives true ones.
+            priority = 2 if cause.finding == "sensor" else 1
+            both = f"{cause.evidence.rstrip('.')}, and it raised a voltage alarm on {day}."
+            yield replace(cause, priority=priority, evidence=both, as_of=day)
+        elif source != rack:
+            title = f"Rebalance rack {rack}"
+            yield Finding(rack, slug, "rebalance", 1, title, text, day, energy)
+        else:
+            group, energy = group_of(rack), energy * site.plant.racks_per_group
+            title = f"Check converter of {group}"
+            yield Finding(group, slug, "check_converter", 1, title, text, day, energy)
+
+
+def _cooling(site: Site, evidence: Evidence) -> Iterator[Finding]:
+    for row in evidence.rows("thermal"):
+        if not row["finding"]:
+            continue
+        name = row["rack_id"]
+        energy = rack_energy_kwh(site, evidence.racks.get(name, Row()))
+        if row["finding"] == "room_temperature":
+            name, energy = group_of(name), energy * site.plant.racks_per_group
+        priority = {"hot": 2, "room_temperature": 2, "cold": 4}.get(row["finding"], 3)
+        if (row["above_group_c"] or 0) >= _VERY_HOT_C:
+            priority = 1
+        title, day = f"Check cooling of {name}", row["as_of"] or evidence.as_of
+        yield Finding(
+            name, row["finding"], "check_cooling", priority, title, row["evidence"], day, energy
+        )
+
+
+def _naming(asset_id: str, sentence: str) -> str:
+    """The task may be on a larger asset, so its evidence has to say which part is meant."""
+    return sentence if asset_id in sentence else f"{asset_id}: {sentence}"

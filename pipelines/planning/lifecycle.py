@@ -1,0 +1,175 @@
+"""How condition tasks open, escalate, clear and reopen from one day to the next."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import date, timedelta
+
+from pipelines.planning.evidence import Evidence
+from pipelines.planning.log import Entry
+from pipelines.planning.task import Finding, Status, Task, lineage
+from pipelines.planning.work import effort
+from pipelines.site import Site
+
+
+def advance(
+    site: Site,
+    before: Sequence[Task],
+    findings: Mapping[str, Finding],
+    evidence: Evidence,
+    log: Sequence[Entry],
+) -> list[Task]:
+    """The condition tasks on the evidence's day, from those of an earlier day."""
+    tasks = {task.task_key: task for task in before if task.source == "condition"}
+    known = set(tasks)
+    for key, finding in findings.items():
+        if finding.raises and key not in tasks:
+            tasks[key] = _opened(site, finding, evidence.as_of)
+    today = []
+    for task in apply_log(list(tasks.values()), log):
+        task = _after_records(task, evidence)
+        today.append(_follow(site, task, findings.get(task.task_key), evidence))
+    was_open = {task.task_key for task in before if task.status == "open"}
+    doomed = {t.asset_id: t for t in today if t.action == "replace" and t.status == "open"}
+    earlier, result = {task.task_key: task for task in before}, []
+    for task in today:
+        cover = next((doomed[name] for name in lineage(task.asset_id) if name in doomed), None)
+        if task.status != "open" or cover is None or not _covers(cover, task):
+            result.append(task)
+        elif task.task_key in was_open:
+            note = f"Superseded by {cover.task_key}."
+            result.append(close(task, "cleared", evidence.as_of, note))
+        elif task.task_key in known:
+            result.append(earlier[task.task_key])
+    return result
+
+
+def apply_log(tasks: Sequence[Task], log: Sequence[Entry]) -> list[Task]:
+    """The tasks after the entries that they have not yet seen."""
+    entries = defaultdict(list)
+    for entry in log:
+        entries[entry.task_key].append(entry)
+    result = []
+    for task in tasks:
+        for entry in entries[task.task_key][task.entries_applied :]:
+            if entry.status == "reopened":
+                task = replace(task, status="open", change="reopened", changed_on=entry.date)
+                task = replace(task, closed_on=None, dismissed_until=None, note=entry.note)
+            else:
+                task = close(task, entry.status, entry.date, entry.note)
+                # A dismissal holds for the priority that the person saw.
+                task = replace(task, dismissed_until=entry.until, priority=entry.priority)
+        result.append(replace(task, entries_applied=len(entries[task.task_key])))
+    return result
+
+
+def close(task: Task, status: Status, day: date, note: str) -> Task:
+    return replace(
+        task,
+        status=status,
+        change=status,
+        closed_on=day,
+        changed_on=day,
+        quiet_since=None,
+        note=note,
+    )
+
+
+def _covers(replacement: Task, task: Task) -> bool:
+    """Whether a replacement makes a task pointless. Urgent work cannot wait for parts."""
+    if task is replacement or task.action in ("check_cooling", "restore_data"):
+        return False
+    return task.action == "capacity_test" or task.priority >= replacement.priority
+
+
+def _opened(site: Site, finding: Finding, day: date) -> Task:
+    return Task(
+        finding.key,
+        finding.asset_id,
+        finding.action,
+        finding.priority,
+        day + timedelta(site.maintenance.rules.due_days[finding.priority - 1]),
+        finding.title,
+        finding.evidence,
+        *effort(site, finding.action, finding.asset_id),
+        energy_at_stake_kwh=finding.energy_at_stake_kwh,
+        finding=finding.finding,
+        opened_on=day,
+        evidence_date=finding.as_of,
+        changed_on=day,
+    )
+
+
+def _after_records(task: Task, evidence: Evidence) -> Task:
+    """Work that the site's events or capacity tests record needs no second report."""
+    if task.status != "open":
+        return task
+    tested = evidence.last_tests.get(task.asset_id)
+    if task.action == "capacity_test" and tested and task.opened_on < tested:
+        return close(task, "done", tested, "The capacity tests record it.")
+    for event in evidence.events:
+        if event.event == "sensor_replaced":
+            mends = task.action == "check_sensor" and event.asset_id == task.asset_id
+        else:
+            mends = event.event != "offline" and event.asset_id in lineage(task.asset_id)
+        if mends and task.opened_on < event.date <= evidence.as_of:
+            return close(task, "done", event.date, f"The events file records {event.event}.")
+    return task
+
+
+def _follow(site: Site, task: Task, finding: Finding | None, evidence: Evidence) -> Task:
+    day = evidence.as_of
+    if finding is None:
+        return _without_finding(site, task, evidence) if task.status == "open" else task
+    fresh = replace(
+        _opened(site, finding, day), reopened=task.reopened, entries_applied=task.entries_applied
+    )
+    if task.status != "open":
+        reason = _reason_to_reopen(site, task, finding, day) if finding.raises else None
+        if reason is None:
+            return task
+        return replace(fresh, change="reopened", reopened=task.reopened + 1, note=reason)
+    fresh = replace(fresh, opened_on=task.opened_on, note=task.note)
+    if finding.raises and finding.priority < task.priority:
+        return replace(fresh, change="escalated", due_date=min(task.due_date, fresh.due_date))
+    # A priority never falls while its task is open, so a crew's dates stay put.
+    return replace(
+        fresh,
+        priority=task.priority,
+        due_date=task.due_date,
+        change=task.change,
+        changed_on=task.changed_on,
+    )
+
+
+def _without_finding(site: Site, task: Task, evidence: Evidence) -> Task:
+    """Only newer data can clear a task: a rack that has gone silent has not recovered."""
+    seen = evidence.seen_on(task.asset_id, task.finding)
+    if task.finding == "no_data":
+        return close(task, "cleared", evidence.as_of, "Data is back, or the rack is offline.")
+    if seen is None or seen < task.evidence_date:
+        return task
+    since = task.quiet_since or seen
+    if (seen - since).days < site.maintenance.rules.clear_after_days:
+        return replace(task, quiet_since=since)
+    return close(task, "cleared", evidence.as_of, f"The data has not shown it since {since}.")
+
+
+def _reason_to_reopen(site: Site, task: Task, finding: Finding, day: date) -> str | None:
+    rules, closed = site.maintenance.rules, task.closed_on or day
+    if task.status == "cleared":
+        return f"It had cleared on {closed}."
+    if task.status == "dismissed":
+        if finding.priority < task.priority:
+            return f"It has worsened since it was dismissed on {closed}."
+        expired = task.dismissed_until and day >= task.dismissed_until
+        return f"It was dismissed until {task.dismissed_until}." if expired else None
+    after = (finding.as_of - closed).days
+    if task.action == "capacity_test":
+        # A test mends nothing, so its finding is expected to stay.
+        due = after >= rules.retest_after_days
+        return f"The last test was on {closed}." if due else None
+    urgent = finding.priority == 1 and finding.finding.endswith("_voltage")
+    if after >= (1 if urgent else max(rules.verify_after_days, 1)):
+        return f"The data shows it again after the work of {closed}."
+    return None

@@ -1,0 +1,98 @@
+"""One day's plan, from the evidence, the tasks of an earlier day and the log."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+import polars as pl
+
+from pipelines.planning.calendar_review import Review, review_calendar
+from pipelines.planning.evidence import Evidence
+from pipelines.planning.lifecycle import advance, apply_log, close
+from pipelines.planning.log import Entry
+from pipelines.planning.rules import find
+from pipelines.planning.schedule import Booking, Visit, schedule
+from pipelines.planning.tables import to_table
+from pipelines.planning.task import Task
+from pipelines.planning.warranty import Standing, warranty_standings
+from pipelines.site import Site
+
+PLAN_TABLES = (
+    "tasks",
+    "closed_tasks",
+    "task_log",
+    "visits",
+    "calendar",
+    "warranty",
+    "plan_summary",
+)
+_PRIVATE = ["entries_applied", "quiet_since", "earliest_date"]
+
+
+@dataclass(frozen=True)
+class Plan:
+    tasks: list[Task]
+    """Open and closed, most pressing first."""
+    reviews: list[Review]
+
+    @property
+    def open_tasks(self) -> list[Task]:
+        return [task for task in self.tasks if task.status == "open"]
+
+
+def make_plan(
+    site: Site,
+    evidence: Evidence,
+    before: Sequence[Task] = (),
+    planned_before: date | None = None,
+    log: Sequence[Entry] = (),
+    issued: Sequence[Task] = (),
+) -> Plan:
+    """`before` are the tasks of the day `planned_before`; `issued`, of an earlier run today."""
+    condition = advance(site, before, find(site, evidence), evidence, log)
+    reviews, calendar = review_calendar(site, evidence, condition, before, planned_before, log)
+    tasks = {task.task_key: task for task in [*condition, *calendar]}
+    # A crew may hold a task that corrected data no longer supports, so its key stays known.
+    for task in apply_log([task for task in issued if task.task_key not in tasks], log):
+        withdrawn = close(task, "cleared", evidence.as_of, "Withdrawn when the day was replanned.")
+        tasks[task.task_key] = withdrawn if task.status == "open" else task
+    return Plan(sorted(tasks.values(), key=pressing_first), reviews)
+
+
+def pressing_first(task: Task) -> tuple[int, date, str, str]:
+    return task.priority, task.due_date, task.asset_id, task.task_key
+
+
+def plan_tables(
+    site: Site, evidence: Evidence, plan: Plan, log: Sequence[Entry]
+) -> dict[str, pl.DataFrame]:
+    """The tables named in PLAN_TABLES."""
+    bookings, visits = schedule(site.maintenance.crew, plan.open_tasks, evidence.as_of)
+    tasks = to_table(Task, plan.tasks).drop(_PRIVATE)
+    is_open = pl.col("status") == "open"
+    reviews = sorted(plan.reviews, key=lambda r: (r.due_date, r.job_id, r.asset_id))
+    tables = {
+        "tasks": tasks.filter(is_open)
+        .drop("closed_on", "dismissed_until")
+        .join(to_table(Booking, bookings), on="task_key", how="left", maintain_order="left")
+        .with_columns(as_of=pl.lit(evidence.as_of)),
+        "closed_tasks": tasks.filter(~is_open).sort(
+            "closed_on", descending=True, maintain_order=True
+        ),
+        "task_log": to_table(Entry, log),
+        "visits": to_table(Visit, visits),
+        "calendar": to_table(Review, reviews),
+        "warranty": to_table(Standing, warranty_standings(site, evidence)),
+    }
+    tables["plan_summary"] = pl.select(
+        as_of=evidence.as_of,
+        open_tasks=len(tables["tasks"]),
+        late_tasks=tables["tasks"]["late"].sum(),
+        crew_hours=tables["visits"]["hours"].sum(),
+        outage_hours=tables["visits"]["outage_hours"].sum(),
+        outage_hours_saved_by_sharing=tables["visits"]["outage_hours_saved"].sum(),
+        outage_hours_saved_on_calendar=tables["calendar"]
+        .filter(pl.col("calendar_date") <= evidence.as_of + timedelta(365))["outage_hours_saved"]
+        .sum(),
+    )
+    return {name: t.with_columns(pl.col(pl.Float64).round(2)) for name, t in tables.items()}

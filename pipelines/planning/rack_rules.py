@@ -1,0 +1,225 @@
+"""Findings from the ranking: end of life, knees, resistance, current sensors and silence."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from statistics import median
+
+from pipelines.planning.evidence import Evidence, Row
+from pipelines.planning.task import Finding, group_of, lineage
+from pipelines.site import Site
+
+_FAR_GONE_PCT = 10.0
+_SOON_DAYS = 90
+# A rack must also lie this many robust deviations from the rest, whose spread grows with age.
+_OUTLIER_SIGMAS = 3.5
+_MIN_RACKS_FOR_SPREAD = 8
+
+
+def rack_findings(site: Site, evidence: Evidence) -> list[Finding]:
+    racks = [rack for rack in evidence.racks.values() if rack["as_of"]]
+    fade_limit = _fade_limit(site, racks)
+    found: list[Finding] = []
+    for rack in racks:
+        found += _end_of_life(site, evidence, rack)
+        if not recently_tested(site, evidence, rack["rack_id"]):
+            found += _fast_fade(site, evidence, rack, fade_limit)
+        found += _resistance(site, rack)
+        found += _current_sensor(site, rack)
+        found += _silence(site, evidence, rack)
+    return [*_pool_doubts(site, evidence, found), *_untested_groups(site, evidence)]
+
+
+def recently_tested(site: Site, evidence: Evidence, asset_id: str) -> bool:
+    """Whether a test has metered this very asset so lately that another would tell nothing."""
+    same = [asset_id]
+    if site.plant.racks_per_group == 1:
+        same.append(group_of(asset_id))
+    if site.plant.groups == 1 and group_of(asset_id) in same:
+        same = lineage(asset_id)
+    days = [evidence.last_tests[name] for name in same if name in evidence.last_tests]
+    wait = site.maintenance.rules.retest_after_days
+    return bool(days) and (evidence.as_of - max(days)).days < wait
+
+
+def describe_soh(row: Row) -> str:
+    band = ""
+    if row["soh_low_pct"] is not None:
+        band = f" (90 % interval {row['soh_low_pct']:.1f} to {row['soh_high_pct']:.1f})"
+    return f"SOH is {row['soh_pct']:.1f} %{band}"
+
+
+def rack_energy_kwh(site: Site, rack: Row) -> float:
+    return float(rack["energy_kwh"] or site.rack_nominal_kwh * (rack["soh_pct"] or 100) / 100)
+
+
+def _lost_kwh(site: Site, rack: Row) -> float:
+    if not rack["soh_pct"]:
+        return site.rack_nominal_kwh * max(rack["relative_fade_pct"] or 0, 0) / 100
+    return rack_energy_kwh(site, rack) * max(100 / float(rack["soh_pct"]) - 1, 0)
+
+
+def _end_of_life(site: Site, evidence: Evidence, rack: Row) -> Iterator[Finding]:
+    soh, name, day = rack["soh_pct"], rack["rack_id"], rack["as_of"]
+    if soh is None:
+        return
+    low, high = (soh if rack[k] is None else rack[k] for k in ("soh_low_pct", "soh_high_pct"))
+    limit, slack = site.model.end_of_life_pct, site.maintenance.rules.release_soh_pct
+    tested, lost = recently_tested(site, evidence, name), _lost_kwh(site, rack)
+    # After a test the best estimate decides, as no further test would narrow it.
+    decisive = soh if tested else high
+    # A trend of group tests does not tell racks apart, so it condemns none of them.
+    own = tested or rack["method"] != "calendar"
+    if own and decisive <= limit + slack:
+        text = f"{describe_soh(rack)}, against an end of life at {limit:g} %."
+        priority = 1 if soh <= limit - _FAR_GONE_PCT else 2
+        title, raises = f"Replace rack {name}", decisive <= limit
+        yield Finding(name, "end_of_life", "replace", priority, title, text, day, lost, raises)
+    if not tested and low <= limit + slack:
+        text = (
+            f"{describe_soh(rack)}, so only a test can tell whether it has passed the end of "
+            f"life at {limit:g} %."
+        )
+        priority, title = 2 if soh <= limit else 3, f"Test capacity of {name}"
+        yield Finding(
+            name, "soh_in_doubt", "capacity_test", priority, title, text, day, lost, low <= limit
+        )
+
+
+def _fade_limit(site: Site, racks: list[Row]) -> float:
+    fades = [rack["relative_fade_pct"] for rack in racks if rack["relative_fade_pct"] is not None]
+    limit = site.maintenance.rules.relative_fade_pct
+    if len(fades) < _MIN_RACKS_FOR_SPREAD:
+        return limit
+    centre = median(fades)
+    return float(max(limit, _OUTLIER_SIGMAS * 1.4826 * median(abs(f - centre) for f in fades)))
+
+
+def _fast_fade(site: Site, evidence: Evidence, rack: Row, limit: float) -> Iterator[Finding]:
+    name, fade, rate = rack["rack_id"], rack["relative_fade_pct"], rack["fade_pct_per_year"]
+    state = f"; {describe_soh(rack)}" if rack["soh_pct"] is not None else ""
+    if rack["knee"]:
+        slug, priority, raises = "knee", 2, True
+        before, since = rack["fade_before_knee_pct_per_year"], rack["knee_date"]
+        text = "Fade has sped up"
+        text += f" from {before:.1f}" if before is not None and rate is not None else ""
+        text += f" to {rate:.1f} points a year" if rate is not None else ""
+        text += f" since about {since}" if since else ""
+        text += f", which suggests a knee{state}."
+    elif fade is not None and fade >= limit * site.maintenance.rules.release_fraction:
+        slug, priority, raises = "fast_fade", 2 if fade >= 2 * limit else 3, fade >= limit
+        text = f"It has faded {fade:.1f} points more than the plant's median rack{state}."
+    else:
+        return
+    if rack["knee"] and rack["eol_date"] and (rack["eol_date"] - evidence.as_of).days < _SOON_DAYS:
+        priority = 1
+    title, lost = f"Test capacity of {name}", _lost_kwh(site, rack)
+    yield Finding(name, slug, "capacity_test", priority, title, text, rack["as_of"], lost, raises)
+
+
+def _resistance(site: Site, rack: Row) -> Iterator[Finding]:
+    rules, excess, name = site.maintenance.rules, rack["resistance_excess_pct"], rack["rack_id"]
+    limit = rules.resistance_excess_pct
+    if excess is None or excess < limit * rules.release_fraction:
+        return
+    level = f", to {rack['resistance_mohm']:.0f} milliohm" if rack["resistance_mohm"] else ""
+    yield Finding(
+        name,
+        "rack_resistance",
+        "inspect_connection",
+        1 if excess >= 5 * limit else 2 if excess >= 2 * limit else 3,
+        f"Inspect connections of {name}",
+        f"Resistance has grown {excess:.0f} % more than its peers and its own fade explain{level}.",
+        rack["as_of"],
+        # A joint that overheats takes the whole rack out.
+        rack_energy_kwh(site, rack),
+        excess >= limit,
+    )
+
+
+def _current_sensor(site: Site, rack: Row) -> Iterator[Finding]:
+    rules, name = site.maintenance.rules, rack["rack_id"]
+    gain, offset = rack["current_gain_pct"] or 0.0, rack["current_offset_a"] or 0.0
+    offset_limit = rules.current_offset_c_rate * site.cell.capacity_ah
+    gain_text = (
+        f"The current sensor's gain has stepped by {gain:+.1f} %, against a limit of "
+        f"{rules.current_gain_pct:g} %."
+    )
+    offset_text = (
+        f"The current sensor reads {offset:+.2g} A at zero current, against a limit of "
+        f"{offset_limit:.2g} A."
+    )
+    for slug, ratio, text in (
+        ("current_gain", abs(gain) / rules.current_gain_pct, gain_text),
+        ("current_offset", abs(offset) / offset_limit, offset_text),
+    ):
+        if ratio >= rules.release_fraction:
+            title, priority = f"Check current sensor of {name}", 2 if ratio >= 4 else 3
+            yield Finding(
+                name, slug, "check_sensor", priority, title, text, rack["as_of"], 0.0, ratio >= 1
+            )
+
+
+def _silence(site: Site, evidence: Evidence, rack: Row) -> Iterator[Finding]:
+    name, days = rack["rack_id"], (evidence.as_of - rack["as_of"]).days
+    offline = any(
+        event.event == "offline"
+        and event.asset_id in lineage(name)
+        and event.date <= evidence.as_of <= (event.end or evidence.as_of)
+        for event in evidence.events
+    )
+    if days >= site.maintenance.rules.silent_days and not offline:
+        text = f"It has had no usable data for {days} days, since {rack['as_of']}."
+        title = f"Restore data of {name}"
+        yield Finding(name, "no_data", "restore_data", 4, title, text, evidence.as_of, 0.0)
+
+
+def _pool_doubts(site: Site, evidence: Evidence, found: list[Finding]) -> Iterator[Finding]:
+    """One test of the group, where its racks are not told apart or most are in doubt."""
+    doubts: dict[str, list[Finding]] = defaultdict(list)
+    for finding in found:
+        if finding.finding == "soh_in_doubt" and site.plant.racks_per_group > 1:
+            doubts[group_of(finding.asset_id)].append(finding)
+        else:
+            yield finding
+    for group, members in doubts.items():
+        racks = [evidence.racks[finding.asset_id] for finding in members]
+        most = len(members) > max(2, site.plant.racks_per_group / 2)
+        if not most and any(rack["method"] != "calendar" for rack in racks):
+            yield from members
+            continue
+        worst, limit = min(racks, key=lambda rack: rack["soh_pct"]), site.model.end_of_life_pct
+        if recently_tested(site, evidence, group):
+            # The group's figure is fresh, and only tests of single racks can add to it.
+            yield from (f for f in members if evidence.racks[f.asset_id]["soh_pct"] <= limit)
+            continue
+        yield replace(
+            min(members, key=lambda finding: finding.priority),
+            asset_id=group,
+            title=f"Test capacity of group {group}",
+            evidence=f"{len(members)} of its {site.plant.racks_per_group} racks may have passed "
+            f"the end of life at {limit:g} %; the lowest {describe_soh(worst)}.",
+            energy_at_stake_kwh=sum(finding.energy_at_stake_kwh or 0 for finding in members),
+            raises=any(finding.raises for finding in members),
+        )
+
+
+def _untested_groups(site: Site, evidence: Evidence) -> Iterator[Finding]:
+    rules = site.maintenance.rules
+    for group in evidence.rows("groups"):
+        name, tested = group["group_id"], group["last_test_date"]
+        if group["soh_low_pct"] is None or not tested or recently_tested(site, evidence, name):
+            continue
+        width = group["soh_high_pct"] - group["soh_low_pct"]
+        if width >= rules.max_interval_pct * rules.release_fraction:
+            yield Finding(
+                name,
+                "soh_unknown",
+                "capacity_test",
+                4,
+                f"Test capacity of group {name}",
+                f"{describe_soh(group)}, too wide to plan on, and the last test was on {tested}.",
+                evidence.as_of,
+                group["energy_kwh"] * width / 100 if group["energy_kwh"] else None,
+                width >= rules.max_interval_pct,
+            )

@@ -1,0 +1,88 @@
+"""Findings, and the tasks that they become."""
+
+import base64
+import hashlib
+from dataclasses import dataclass
+from datetime import date
+from typing import Literal
+
+from pipelines.site.maintenance import PLANT
+
+TITLE_LENGTH = 40
+Status = Literal["open", "done", "dismissed", "cleared"]
+
+
+def task_key(*identity: object) -> str:
+    """Ten characters, which is all that Maximo keeps. The letter stops Excel seeing a number."""
+    hashed = hashlib.sha256("/".join(map(str, identity)).encode()).digest()
+    return "T" + base64.b32encode(hashed).decode()[:9]
+
+
+def lineage(asset_id: str) -> list[str]:
+    """The asset and all that hold it, from itself up to the plant."""
+    parts = [] if asset_id == PLANT else asset_id.split("-")
+    return ["-".join(parts[:n]) for n in range(len(parts), 0, -1)] + [PLANT]
+
+
+def group_of(asset_id: str) -> str:
+    return asset_id.split("-")[0]
+
+
+def rack_of(asset_id: str) -> str | None:
+    parts = asset_id.split("-")
+    return "-".join(parts[:2]) if len(parts) > 1 else None
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Evidence that calls for an action, from data that ends on `as_of`."""
+
+    asset_id: str
+    finding: str
+    action: str
+    priority: int
+    title: str
+    evidence: str
+    as_of: date
+    energy_at_stake_kwh: float | None = None
+    raises: bool = True
+    """False just short of the threshold, where it keeps a task open but opens none."""
+
+    @property
+    def key(self) -> str:
+        return task_key(self.asset_id, self.action)
+
+
+@dataclass(frozen=True)
+class Task:
+    """One piece of work, as it stands on one day."""
+
+    task_key: str
+    asset_id: str
+    action: str
+    priority: int
+    due_date: date
+    title: str
+    evidence: str
+    trade: str
+    hours: float
+    outage: bool
+    energy_at_stake_kwh: float | None
+    finding: str
+    opened_on: date
+    evidence_date: date
+    changed_on: date
+    change: str = "new"
+    status: Status = "open"
+    source: Literal["condition", "calendar"] = "condition"
+    protected: bool = False
+    """A safety or warranty job."""
+    calendar_date: date | None = None
+    earliest_date: date | None = None
+    closed_on: date | None = None
+    dismissed_until: date | None = None
+    quiet_since: date | None = None
+    reopened: int = 0
+    note: str = ""
+    entries_applied: int = 0
+    """How many of the log's entries about this task have had their effect."""

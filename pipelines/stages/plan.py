@@ -1,0 +1,44 @@
+"""The plan stage: the ranking and all findings become tasks, visits and a calendar review."""
+
+from pipelines.planning.evidence import load_evidence
+from pipelines.planning.log import read_log
+from pipelines.planning.planner import make_plan, plan_tables
+from pipelines.planning.states import States
+from pipelines.planning.work import KNOWN_WORK
+from pipelines.scope import EVERYTHING, Outcome, Scope
+from pipelines.site import Site
+from pipelines.store import digest
+from pipelines.workdir import Workdir
+
+
+def plan(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
+    """Plan as of the stored ranking's day, which already honours `scope`."""
+    store, states = workdir.store, States(workdir)
+    with workdir.locked(["results"]):
+        evidence, log = load_evidence(site, workdir), read_log(workdir)
+        day = evidence.as_of
+        earlier = max((other for other in states.days() if other < day), default=None)
+        issued = states.read(day)
+        made = make_plan(site, evidence, states.read(earlier), earlier, log, issued)
+        tables = plan_tables(site, evidence, made, log)
+        if made.tasks != issued or day not in states.days():
+            states.write(day, made.tasks)
+        # One stamp for all, by which `publish` sees that they belong together.
+        stamp = digest(day, [table.write_csv() for table in tables.values()])
+        stale = [name for name in tables if store.stamp(f"results/{name}") != stamp]
+        for name in stale:
+            store.write(f"results/{name}", tables[name], stamp)
+
+    tasks = tables["tasks"]
+    known = {*KNOWN_WORK, *(task.action for task in made.tasks)}
+    warnings = [
+        f"{site.file}: maintenance.work.{name} is not an action. Actions: {', '.join(KNOWN_WORK)}."
+        for name in site.maintenance.work
+        if name not in known
+    ]
+    if late := tasks["late"].sum():
+        warnings.append(
+            f"{late} of the open tasks are overdue or cannot be done by their due date."
+        )
+    summary = f"{len(tasks)} open task{'s' * (len(tasks) != 1)} as of {day}"
+    return Outcome(int(bool(stale)), summary, tuple(warnings))

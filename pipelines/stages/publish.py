@@ -1,0 +1,39 @@
+"""The publish stage: the results and the plan as files, under published/latest."""
+
+from importlib.metadata import version
+
+from pipelines.exports import publication
+from pipelines.exports.csv import to_csv
+from pipelines.exports.results import load_results, planned_day
+from pipelines.quality.coverage import require_valid_plant
+from pipelines.scope import EVERYTHING, Outcome, Scope
+from pipelines.site import Site
+from pipelines.store import digest
+from pipelines.workdir import Workdir
+
+_LAYOUT_VERSION = 1
+_SHOWN_SETTINGS = {"name", "timezone", "simulated", "plant", "cell", "model", "maintenance"}
+
+
+def publish(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
+    """Make a new publication, unless the latest one already says the same."""
+    root, release = workdir.published, version("bess-health")
+    latest = root / publication.LATEST
+    with workdir.locked(["results"]):
+        require_valid_plant(site, workdir, scope)
+        results = load_results(workdir)
+        as_of = planned_day(results)
+        files = {f"{name}.csv": to_csv(table) for name, table in sorted(results.items())}
+        settings = site.model_dump(mode="json", include=_SHOWN_SETTINGS)
+        stamp = digest(_LAYOUT_VERSION, release, as_of, settings, list(files), *files.values())
+        publication.sweep(root)
+        changed = not publication.holds(latest, stamp)
+        if changed:
+            folder = publication.find_publication(root, as_of, stamp)
+            if folder is None:
+                about = {"site": site.name, "simulated": site.simulated, "release": release}
+                folder = publication.write_publication(root, as_of, stamp, files, about)
+            publication.point_latest(root, folder)
+        if site.maintenance.keep_publications:
+            publication.prune(root, site.maintenance.keep_publications)
+    return Outcome(int(changed), f"{latest} {'is new' if changed else 'is up to date'}")

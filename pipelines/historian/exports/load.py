@@ -44,10 +44,13 @@ class _Writing:
     jobs: dict[Partition, Future[tuple[str | None, str, int]]] = field(default_factory=dict)
 
 
-def load_exports(site: Site, workdir: Workdir, scope: Scope) -> Tally:
-    """Store what is new in the site's files. A bad file is reported after the others are stored."""
+def load_exports(site: Site, workdir: Workdir, scope: Scope, newest: int = 0) -> Tally:
+    """Store what is new in the site's files, or in only the `newest` of them.
+
+    A bad file is reported after the others are stored.
+    """
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 3)) as pool:
-        return _Load(site, workdir, scope, pool).run()
+        return _Load(site, workdir, scope, pool).run(newest)
 
 
 class _Load:
@@ -69,8 +72,9 @@ class _Load:
         self.failed: dict[str, InputError] = {}
         self.saved_at = time.monotonic()
 
-    def run(self) -> Tally:
+    def run(self, newest: int) -> Tally:
         exports, self.tally.warnings = find_exports(self.site, self.workdir.root)
+        exports = exports[-newest:]
         if not self.ledgers:
             return self.tally
         if not exports and not any(ledger.files for ledger in self.ledgers.values()):

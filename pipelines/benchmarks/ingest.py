@@ -1,0 +1,93 @@
+"""The speed and memory of ingest from each source, on a simulated day."""
+
+import multiprocessing
+import shutil
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import psutil
+import pyarrow.parquet as pq
+
+from pipelines.historian.pi import Credentials
+from pipelines.historian.stored import DATASET, read_header
+from pipelines.sandbox import PlantSpec, rack_tags, simulate_group, write_site
+from pipelines.sandbox.pi_server import serve_pi
+from pipelines.scope import Scope
+from pipelines.site import Site, load_site
+from pipelines.stages.ingest import ingest
+from pipelines.workdir import Workdir
+
+Figures = dict[str, float]
+
+
+def measure_ingest(spec: PlantSpec, folder: Path) -> dict[str, Figures]:
+    """Figures by source. From PI only the first group is pulled, as groups go one by one."""
+    site = load_site(write_site(spec, folder))
+    (long,) = (folder / "historian").iterdir()
+    figures = {"long_parquet": _apart(site, folder, Scope(), None)}
+    writers = {"wide.parquet": _write_wide, "wide.csv": _write_wide, "long.csv": _write_long_csv}
+    for name, write in writers.items():
+        write(spec, long, path := folder / name)
+        historian = site.historian.model_copy(update={"path": path})
+        moved = site.model_copy(update={"historian": historian})
+        figures[name.replace(".", "_")] = _apart(moved, folder, Scope(), None)
+        path.unlink()
+    with serve_pi(spec) as server:
+        scope = Scope(spec.start, spec.start, (1,))
+        figures["pi_web_api"] = _apart(server.connected(site), folder, scope, server.credentials)
+    return figures
+
+
+def _apart(site: Site, folder: Path, scope: Scope, credentials: Credentials | None) -> Figures:
+    """Ingest in a process of its own, so that its memory is measured alone."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        figures = pool.submit(_timed, site, folder / "work", scope, credentials).result()
+    shutil.rmtree(folder / "work")
+    return figures
+
+
+def _timed(site: Site, root: Path, scope: Scope, credentials: Credentials | None) -> Figures:
+    workdir, process, done = Workdir.open(site, root), psutil.Process(), threading.Event()
+    resident = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.01):
+            resident.append(process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    began = time.perf_counter()
+    ingest(site, workdir, scope, credentials=credentials)
+    seconds = time.perf_counter() - began
+    done.set()
+    headers = filter(
+        None, (read_header(workdir.store, p) for p in workdir.store.partitions(DATASET))
+    )
+    values = sum(entry.size for header in headers for entry in header.entries.values())
+    return {
+        "values": values,
+        "seconds": round(seconds, 2),
+        "values_per_s": round(values / seconds),
+        "peak_mb": round(max(resident) / 1e6),
+    }
+
+
+def _write_wide(spec: PlantSpec, _: Path, path: Path) -> None:
+    columns: dict[str, np.ndarray] = {}
+    for group in range(1, spec.groups + 1):
+        signals = simulate_group(spec, group, spec.start)
+        columns |= {
+            "timestamp": (signals.time_s * 1000).astype("M8[ms]"),
+            **dict(rack_tags(signals)),
+        }
+    table = pl.DataFrame(columns)
+    (table.write_csv if path.suffix == ".csv" else table.write_parquet)(path)
+
+
+def _write_long_csv(_: PlantSpec, long: Path, path: Path) -> None:
+    with path.open("wb") as file:
+        for n, batch in enumerate(pq.ParquetFile(long).iter_batches(1_000_000)):
+            pl.DataFrame(batch).write_csv(file, include_header=not n, datetime_format="%F %T")

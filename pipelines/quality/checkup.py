@@ -1,0 +1,175 @@
+"""A trial of a site's historian on its newest data, which stores nothing."""
+
+import tempfile
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+
+from pipelines.errors import InputError
+from pipelines.historian.channels import CELLS
+from pipelines.historian.exports.folder import find_exports
+from pipelines.historian.exports.load import load_exports
+from pipelines.historian.pi import Credentials
+from pipelines.historian.pi.inspect import Band, Inspection, inspect_server
+from pipelines.historian.pi.pull import pull
+from pipelines.historian.stored import DATASET
+from pipelines.historian.units import known_unit
+from pipelines.quality.judge import judge, summarise
+from pipelines.quality.reasons import stop_if_plant_wide
+from pipelines.reading.records import plausible_capacity_tests, read_events
+from pipelines.samples import read_signal
+from pipelines.scope import EVERYTHING, Partition, Scope
+from pipelines.site import Site
+from pipelines.site.services import StoreLocation
+from pipelines.workdir import Workdir
+from validation.signals import typical
+
+_TRIAL_BYTES = 200_000_000
+_COARSEST_CELL_V = 0.005
+_COARSEST_C_RATE = 0.03
+_COARSEST_C = 2.0
+_SLOWEST_S = 60.0
+
+
+@dataclass
+class Checkup:
+    """`problems` must be put right; `notes` should be known."""
+
+    facts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+
+def check_site(site: Site, credentials: Credentials | None = None) -> Checkup:
+    report = Checkup()
+    site = site.model_copy(update={"store": StoreLocation()})
+    with tempfile.TemporaryDirectory(prefix="bess-check-") as folder:
+        workdir = Workdir.open(site, Path(folder))
+        if site.historian.kind == "files":
+            _try_files(site, workdir, report)
+        else:
+            _try_server(site, workdir, credentials, report)
+        newest: dict[int, list[Partition]] = defaultdict(list)
+        for partition in workdir.store.partitions(DATASET):
+            newest[partition.group] = [*newest[partition.group][-1:], partition]
+        if partitions := sorted(p for some in newest.values() for p in some):
+            _sampling(site, workdir, partitions, report)
+            _screens(site, workdir, partitions, report)
+        else:
+            report.problems.append("The historian has no values since the plant was commissioned.")
+    tests, doubts = plausible_capacity_tests(site)
+    report.facts.append(f"Capacity tests: {len(tests)}. Events: {len(read_events(site))}.")
+    report.notes += doubts
+    return report
+
+
+def _try_files(site: Site, workdir: Workdir, report: Checkup) -> None:
+    exports, _ = find_exports(site)
+    count = int(np.searchsorted(np.cumsum([e.version[1] for e in exports[::-1]]), _TRIAL_BYTES)) + 1
+    tally = load_exports(site, workdir, EVERYTHING, newest=count)
+    whole = count >= len(exports)
+    read = "all read" if whole else f"the newest {count:,} read"
+    report.facts.append(f"Export files in {site.historian.path}: {len(exports):,}, {read}.")
+    for warning in tally.warnings:
+        missing = whole and "unknown tag" in warning.lower()
+        (report.problems if missing else report.notes).append(warning)
+
+
+def _try_server(
+    site: Site, workdir: Workdir, credentials: Credentials | None, report: Checkup
+) -> None:
+    found = inspect_server(site, credentials)
+    report.facts.append(f"Connected to {found.server} at {site.historian.url}.")
+    report.problems += found.warnings
+    for signal in found.points:
+        _points(site, signal, found, report)
+        _compression(site, signal, found.bands[signal], report)
+    if found.last_day:
+        tags = site.historian.tags.model_copy(update={CELLS: None})
+        racks_only = site.historian.model_copy(update={"tags": tags})
+        scope = Scope(found.last_day - timedelta(1), found.last_day)
+        tally = pull(
+            site.model_copy(update={"historian": racks_only}), workdir.store, scope, credentials
+        )
+        report.problems += [warning for warning in tally.warnings if "cannot be read" in warning]
+
+
+def _points(site: Site, signal: str, found: Inspection, report: Checkup) -> None:
+    points, missing = found.points[signal], found.missing.get(signal, [])
+    units = Counter(point.units for point in points)
+    report.facts.append(
+        f"{signal}: {len(points):,} points, {sum(point.step for point in points):,} stepped; "
+        f"units: {', '.join(unit or 'none given' for unit in units)}."
+    )
+    if missing:
+        report.problems.append(
+            f"{len(missing):,} tags from historian.tags.{signal} are missing: "
+            f"{', '.join(missing[:5])}{', ...' * (len(missing) > 5)}"
+        )
+    given = getattr(site.historian.units, signal)
+    for text in filter(None, units):
+        unit = known_unit(signal, text)
+        if not unit and not given:
+            report.problems.append(f"The unit {text!r} is not known. Set historian.units.{signal}.")
+        elif unit and given and unit != given:
+            report.notes.append(f"historian.units.{signal} = {given!r} overrides PI's {text!r}.")
+
+
+def _compression(site: Site, signal: str, bands: list[Band], report: Checkup) -> None:
+    if not bands:
+        report.notes.append(f"The compression settings of {signal} could not be read.")
+        return
+    limit, unit = {
+        "rack_current_a": (_COARSEST_C_RATE * site.cell.capacity_ah, "A"),
+        "rack_voltage_v": (_COARSEST_CELL_V * site.plant.cells_per_rack, "V"),
+        "rack_temperature_c": (_COARSEST_C, "C"),
+        "rack_soc_pct": (np.inf, "%"),
+    }.get(signal, (_COARSEST_CELL_V, "V"))
+    worst = max(bands, key=lambda band: band.size)
+    report.facts.append(f"{signal}: CompDev + ExcDev is at most {worst.size:g} {unit}.")
+    if coarse := sum(band.size > 1.001 * limit for band in bands):
+        report.problems.append(
+            f"Compression is too coarse for the indicators on {coarse:,} of {len(bands):,} points "
+            f"of {signal}: {worst.tag} has CompDev + ExcDev = {worst.size:g} {unit}, and the limit "
+            f"is {limit:.3g} {unit}. In PI, set CompDev to {0.4 * limit / worst.factor:.2g} and "
+            f"ExcDev to {0.2 * limit / worst.factor:.2g}, in the point's own unit and not as a "
+            "percentage of Span. What is already archived cannot be recovered."
+        )
+
+
+def _sampling(site: Site, workdir: Workdir, partitions: list[Partition], report: Checkup) -> None:
+    report.facts.append(f"Newest data: {partitions[-1].day}.")
+    for signal in site.historian.tags.model_dump(exclude_none=True, exclude={CELLS}):
+        tags = [
+            t.good() for p in partitions for t in read_signal(site, workdir, p, signal).values()
+        ]
+        if not (tags := [tag for tag in tags if len(tag) > 1]):
+            continue
+        interval_s = float(np.median([typical(np.diff(tag.time_s)) for tag in tags]))
+        low, high = min(t.values.min() for t in tags), max(t.values.max() for t in tags)
+        report.facts.append(f"{signal}: a value every {interval_s:g} s, from {low:g} to {high:g}.")
+        if signal.endswith("_v") and interval_s > _SLOWEST_S and site.cell.chemistry != "lead_acid":
+            report.notes.append(
+                f"{signal} has a value only every {interval_s:g} s. That serves steady charges; "
+                "for volatile duty, scan or export every 10 s."
+            )
+
+
+def _screens(site: Site, workdir: Workdir, partitions: list[Partition], report: Checkup) -> None:
+    rows = judge(site, (row for p in partitions for row in summarise(site, workdir, p)))
+    try:
+        stop_if_plant_wide(site, rows, rows.clear)
+    except InputError as error:
+        report.problems.append(str(error))
+        return
+    valid = rows.filter("valid")["rack_id"].unique().to_list()
+    report.facts.append(f"Racks that pass validation: {len(valid)} of {len(site.plant.racks)}.")
+    failed = (
+        rows.filter(~rows["rack_id"].is_in(valid)).unique("rack_id", keep="last").sort("rack_id")
+    )
+    for same in failed.partition_by("cause"):
+        racks = ", ".join(same["rack_id"].head(5)) + ", ..." * (len(same) > 5)
+        report.problems.append(f"Set aside: {racks}. On {same['rack_id'][0]}: {same['reason'][0]}.")

@@ -1,0 +1,146 @@
+"""Charge segments and the degradation speed ratios DSR, DSRv and DSRa.
+
+Reference: Alvarez-Monteserin and Sanz-Bobi (2022), "An Online Fade Capacity Estimation of
+Lithium-Ion Battery Using a New Health Indicator Based Only on a Short Period of the Charging
+Voltage Profile", IEEE Access, and the first author's thesis. All three rise as capacity fades.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from models.series import Bools, Floats, Ints, RackSeries
+
+# DSRa divides by the current, so a current near zero would give noise without bound.
+MIN_DSRA_C_RATE = 0.02
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Crossings of voltage windows, one entry for each time a charge segment crosses one."""
+
+    segment: Ints
+    low_v: Floats
+    duration_s: Floats
+    mean_current_a: Floats
+    """Mean of the currents at the two ends."""
+    dsr: Floats
+    """V/s."""
+    dsrv: Floats
+    """V/s over the squared share of the capacity."""
+    dsra: Floats
+    """V/(s A): the window's height over the charge that went in."""
+
+
+def dsrv(dsr: Floats, duration_s: Floats, i1_a: Floats, i2_a: Floats, capacity_ah: float) -> Floats:
+    """DSR over the squares of the constant and the varying part of the charge in the window."""
+    constant = np.minimum(i1_a, i2_a) * duration_s / (3600 * capacity_ah)
+    varying = 0.5 * np.abs(i2_a - i1_a) * duration_s / (3600 * capacity_ah)
+    return dsr / (constant**2 + varying**2)
+
+
+def label_segments(current_a: Floats, joined: Bools) -> Ints:
+    """Number each run of positive current without a hole, from 0; -1 outside them."""
+    charging = current_a > 0
+    continues = joined & np.concatenate([[False], charging[:-1]])
+    return np.where(charging, np.cumsum(charging & ~continues) - 1, -1)
+
+
+def cross_windows(
+    series: RackSeries, capacity_ah: float, width_v: float = 0.025, origin_v: float = 0.0
+) -> Windows:
+    """Every window [origin + k * width, origin + (k + 1) * width] that a segment crosses whole.
+
+    A level is crossed when the segment first rises to it, at a time interpolated linearly. A
+    segment that starts above a level does not cross it, even after a dip.
+    """
+    labels = label_segments(series.current_a, series.joined)
+    index = np.flatnonzero(labels >= 0)
+    segment = labels[index]
+    height = (series.voltage_v[index] - origin_v) / width_v
+    # The tolerance puts a reading of exactly 3.8 V on that level in spite of rounding.
+    level = np.floor(height + 1e-9).astype(np.int64)
+    first = np.diff(segment, prepend=-1) > 0
+    start_level = np.ceil(height - 1e-9).astype(np.int64) - 1
+
+    # Lifting each segment above the last lets one running maximum serve them all.
+    lift = segment * (int(np.ptp(level)) + 2 if len(level) else 0)
+    reached = np.maximum.accumulate(level + lift) - lift
+    before = np.where(first, start_level, np.roll(reached, 1))
+    count = reached - before
+    at = np.repeat(np.arange(len(index)), count)
+    crossed = before[at] + 1 + np.arange(len(at)) - np.repeat(np.cumsum(count) - count, count)
+
+    previous = np.where(first[at], at, at - 1)
+    rise = height[at] - height[previous]
+    part = np.clip((crossed - height[previous]) / np.where(rise > 0, rise, 1.0), 0, 1)
+    k0, k1 = index[previous], index[at]
+    time_s = series.time_s[k0] + part * (series.time_s[k1] - series.time_s[k0])
+    current_a = series.current_a[k0] + part * (series.current_a[k1] - series.current_a[k0])
+    charge_as = 3600 * series.charge_ah()[k0] + 0.5 * (series.current_a[k0] + current_a) * (
+        time_s - series.time_s[k0]
+    )
+
+    low = np.flatnonzero((np.diff(segment[at]) == 0) & (np.diff(time_s) > 0))
+    duration_s, i1_a, i2_a = time_s[low + 1] - time_s[low], current_a[low], current_a[low + 1]
+    ratio = width_v / duration_s
+    return Windows(
+        segment=segment[at[low]],
+        low_v=np.round(origin_v + crossed[low] * width_v, 6),
+        duration_s=duration_s,
+        mean_current_a=0.5 * (i1_a + i2_a),
+        dsr=ratio,
+        dsrv=dsrv(ratio, duration_s, i1_a, i2_a, capacity_ah),
+        dsra=width_v / (charge_as[low + 1] - charge_as[low]),
+    )
+
+
+def segment_dsra(series: RackSeries, start_s: Floats, end_s: Floats, capacity_ah: float) -> Floats:
+    """Mean of (V[k+1] - V[k]) / (1 s * I[k]) over each span, in V/(s A); NaN without charge.
+
+    The mean over signals interpolated to 1 s is taken in closed form, interval by interval.
+    """
+    i0, i1 = series.current_a[:-1], series.current_a[1:]
+    usable = series.joined[1:] & (np.minimum(i0, i1) > MIN_DSRA_C_RATE * capacity_ah)
+    i0, i1 = np.where(usable, i0, 1.0), np.where(usable, i1, 1.0)
+    even = np.abs(i1 - i0) < 1e-9 * i0
+    mean_inverse = np.where(even, 1 / i0, np.log(i1 / i0) / np.where(even, 1.0, i1 - i0))
+
+    def over_spans(values: Floats) -> Floats:
+        total = np.concatenate([[0.0], np.cumsum(values * usable)])
+        return np.interp(end_s, series.time_s, total) - np.interp(start_s, series.time_s, total)
+
+    seconds = over_spans(np.diff(series.time_s))
+    total = over_spans(np.diff(series.voltage_v) * mean_inverse)
+    return np.divide(total, seconds, out=np.full(len(seconds), np.nan), where=seconds > 1e-6)
+
+
+def in_commonest_band(current_a: Floats, band_a: float) -> Bools:
+    """Which currents lie in the band of this width that holds the most of them."""
+    if not len(current_a):
+        return np.zeros(0, dtype=bool)
+    ordered = np.sort(current_a)
+    held = np.searchsorted(ordered, ordered + band_a, side="right") - np.arange(len(ordered))
+    low = ordered[np.argmax(held)]
+    return (current_a >= low) & (current_a <= low + band_a)
+
+
+def fill_from_neighbours(table: Floats, min_r2: float = 0.9) -> Floats:
+    """Fill missing windows by regression on the two windows below and their product.
+
+    Rows are charges and columns are windows in rising order. A column is left as it is when it
+    has under eight complete rows, or when the regression explains less than `min_r2` of it.
+    """
+    filled = table.copy()
+    for column in range(2, table.shape[1]):
+        a, b, target = filled[:, column - 2], filled[:, column - 1], table[:, column]
+        known = np.isfinite(a) & np.isfinite(b)
+        train, wanted = known & np.isfinite(target), known & np.isnan(target)
+        if train.sum() < 8 or not wanted.any():
+            continue
+        a, b = a / a[train].mean(), b / b[train].mean()
+        design = np.column_stack([np.ones(len(a)), a, b, a * b])
+        weights = np.linalg.lstsq(design[train], target[train])[0]
+        if np.var(target[train] - design[train] @ weights) <= (1 - min_r2) * np.var(target[train]):
+            filled[wanted, column] = design[wanted] @ weights
+    return filled

@@ -1,0 +1,197 @@
+"""From an ageing index to capacity, through tests that each cover many racks.
+
+A rack's capacity is its first capacity less a gain times its index, less what the index misses.
+First capacity, gain and the missed part each have a share common to the plant, one common to
+the group and one of the rack's own, all Gaussian. A test measures the mean over its racks, so
+conditioning on the tests makes racks add up to them (Gaussian process regression; Rasmussen and
+Williams 2006). Capacity is in points, 100 being a typical rack at the plant's first test.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+
+from models.series import Floats, Ints
+
+Z90 = 1.645
+TEST_SD = 0.25
+"""Repeatability of a capacity test, in points."""
+
+_FIRST_SD = (10.0, 1.0, 0.7)
+_ERROR_SHARE = (0.5, 0.2, 0.3)
+_ERROR_DAYS = 20.0
+# The index may follow capacity less closely than assumed; the tests weigh these factors.
+_DOUBTS, _DOUBT_ODDS = (1.0, 2.0, 4.0), (0.8, 0.17, 0.03)
+
+
+@dataclass(frozen=True)
+class Trust:
+    """How closely an index follows capacity. Triples are (plant, group, rack)."""
+
+    gain_sd: float
+    """SD of the plant's gain about 1."""
+    gain_spread: tuple[float, float]
+    """Relative SD of a group's and of a rack's gain."""
+    missed: tuple[float, float, float]
+    """SD of the missed loss, per square root of a point lost."""
+
+
+@dataclass(frozen=True)
+class Points:
+    """Racks on days. A life is one rack between two replacements."""
+
+    life: Ints
+    group: Ints
+    day: Ints
+    ageing: Floats
+    """The index, counted from the life's start."""
+    progress: Floats
+    """The most that it has been so far."""
+    error_sd: Floats
+    blind_sd: Floats
+    """Error common to the plant on days before any data."""
+
+    def take(self, rows: np.ndarray) -> "Points":
+        return Points(*(column[rows] for column in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A capacity test: the mean capacity of some rows of the points, all on one day."""
+
+    rows: Ints
+    capacity: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    mean: Floats
+    sd: Floats
+
+
+class Calibration:
+    """Capacity at any of the points, given the tests."""
+
+    def __init__(self, points: Points, tests: list[Measurement], trust: Trust) -> None:
+        self._points, self._tests = points, tests
+        self._share = np.zeros((int(points.life.max()) + 1, len(tests)))
+        self._row = np.zeros(self._share.shape, dtype=np.int64)
+        self._group_share = np.zeros((int(points.group.max()) + 1, len(tests)))
+        for n, test in enumerate(tests):
+            self._share[points.life[test.rows], n] = 1 / len(test.rows)
+            self._row[points.life[test.rows], n] = test.rows
+            np.add.at(self._group_share[:, n], points.group[test.rows], 1 / len(test.rows))
+        # Shared terms see a test as one point, at the mean of its racks.
+        self._centres = Points(
+            *(np.array([c[t.rows].mean() for t in tests]) for c in vars(points).values())
+        )
+        self._surprise = np.array([t.capacity for t in tests]) - 100 + self._centres.ageing
+
+        # What the index misses grows with the true loss, which the gain first has to tell.
+        self._trust, self.gain = trust, 1.0
+        for _ in range(3):
+            self._factor = self._factorise()
+            self.gain = self._posterior_gain()
+        fits = []
+        for doubt, odds in zip(_DOUBTS, _DOUBT_ODDS, strict=True):
+            self._trust = _doubted(trust, doubt)
+            fits.append(np.log(odds) + self._log_evidence(self._factorise()))
+        self.log_evidence = float(np.logaddexp.reduce(fits))
+        chance = np.exp(np.array(fits) - self.log_evidence)
+        self._trust = _doubted(trust, float(np.sqrt(chance @ np.square(_DOUBTS))))
+        self._factor = self._factorise()
+        self.gain = self._posterior_gain()
+        self._weights = cho_solve(self._factor, self._surprise)
+
+    def capacity(self, rows: Ints) -> Floats:
+        """Expected capacity at these rows."""
+        return 100 - self._points.ageing[rows] + self._with_tests(rows) @ self._weights
+
+    def health(self, rows: Ints, first_rows: Ints) -> Estimate:
+        """Capacity at each row, in percent of that at the matching first row."""
+        now, first = self._points.take(rows), self._points.take(first_rows)
+        prior = self._between(now, now) + self._between(first, first)
+        prior -= 2 * self._between(now, first)
+        told = self._told(self._with_tests(rows) - self._with_tests(first_rows))
+        sd = np.sqrt(np.maximum(prior - np.sum(told**2, axis=0), 0) + TEST_SD**2)
+        start = self.capacity(first_rows)
+        return Estimate(100 * self.capacity(rows) / start, 100 * sd / start)
+
+    def joint_health(self, rows: Ints, first_rows: Ints) -> tuple[float, float]:
+        """Mean capacity over some rows, in percent of the mean over others; and its SD."""
+        # The racks' own shares have averaged out long before this many are in the mean.
+        every = -(-len(rows) // 500)
+        both = np.concatenate([rows[::every], first_rows[::every]])
+        sizes = [len(rows[::every]), len(first_rows[::every])]
+        weight = np.repeat([1 / sizes[0], -1 / sizes[1]], sizes)
+        prior = self._between(self._points.take(both[:, None]), self._points.take(both))
+        told = self._told(weight @ self._with_tests(both))
+        sd = np.sqrt(max(weight @ prior @ weight - told @ told, 0) + TEST_SD**2)
+        start = self.capacity(first_rows).mean()
+        return float(100 * self.capacity(rows).mean() / start), float(100 * sd / start)
+
+    def left_out_errors(self) -> Floats:
+        """For each test, its prediction from all the others less its result."""
+        inverse = cho_solve(self._factor, np.eye(len(self._tests)))
+        return -self._weights / np.diag(inverse)
+
+    def _level(self, level: int, a: Points, b: Points) -> Floats:
+        """Covariance of the share common to the plant (0), a group (1) or a life (2)."""
+        gain, trust = max(abs(self.gain), 0.2), self._trust
+        slope = trust.gain_sd if level == 0 else gain * trust.gain_spread[level - 1]
+        near = np.exp(-np.abs(a.day - b.day) / _ERROR_DAYS)
+        error = _ERROR_SHARE[level] * a.error_sd * b.error_sd
+        if level == 0:
+            error = error + a.blind_sd * b.blind_sd
+        return (
+            _FIRST_SD[level] ** 2
+            + slope**2 * a.ageing * b.ageing
+            + trust.missed[level] ** 2 * gain * np.minimum(a.progress, b.progress)
+            + gain**2 * error * near
+        )
+
+    def _between(self, a: Points, b: Points) -> Floats:
+        alike = (1, a.group == b.group, a.life == b.life)
+        return sum((alike[n] * self._level(n, a, b) for n in range(3)), np.zeros(1))
+
+    def _with_tests(self, rows: Ints) -> Floats:
+        """Covariance of capacity at these rows with each test."""
+        points, life, group = self._points, self._points.life[rows], self._points.group[rows]
+        column = points.take(rows[:, None])
+        return (
+            self._level(0, column, self._centres)
+            + self._level(1, column, self._centres) * self._group_share[group]
+            + self._level(2, column, points.take(self._row[life])) * self._share[life]
+        )
+
+    def _factorise(self) -> tuple[Floats, bool]:
+        column = self._centres.take(np.arange(len(self._tests))[:, None])
+        covariance = self._level(0, column, self._centres) + TEST_SD**2 * np.eye(len(self._tests))
+        shared = self._group_share.T @ self._group_share
+        covariance += self._level(1, column, self._centres) * shared
+        for share, row in zip(self._share, self._row, strict=True):
+            own = np.flatnonzero(share)
+            level = self._level(2, self._points.take(row[own, None]), self._points.take(row[own]))
+            covariance[np.ix_(own, own)] += level * np.outer(share[own], share[own])
+        return cho_factor(covariance, lower=True)
+
+    def _posterior_gain(self) -> float:
+        weights = cho_solve(self._factor, self._surprise)
+        return float(1 - self._trust.gain_sd**2 * self._centres.ageing @ weights)
+
+    def _log_evidence(self, factor: tuple[Floats, bool]) -> float:
+        misfit = self._surprise @ cho_solve(factor, self._surprise)
+        return float(-0.5 * misfit - np.sum(np.log(np.diag(factor[0]))))
+
+    def _told(self, with_tests: Floats) -> Floats:
+        return solve_triangular(self._factor[0], with_tests.T, lower=True)
+
+
+def _doubted(trust: Trust, factor: float) -> Trust:
+    (group, rack), missed = trust.gain_spread, trust.missed
+    return replace(
+        trust,
+        gain_spread=(group * factor, rack * factor**0.5),
+        missed=(missed[0] * factor, missed[1] * factor, missed[2] * factor),
+    )

@@ -1,0 +1,169 @@
+"""Learning a plant's two electrode curves from its racks' curves at different ages.
+
+No half-cell data are needed. The positive curve is only required to be smooth. The negative is
+drawn towards a generic graphite, which is flat but for its staging steps. What moves with age
+against the rest belongs to the negative.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from models.curve import charge_axis
+from models.series import Floats
+from models.soh.electrodes import (
+    NEGATIVE_KNOT,
+    POSITIVE_KNOT,
+    Curves,
+    Electrodes,
+    ageing_prior,
+    error_factor,
+    fit_places,
+    linearise,
+)
+
+MAX_CURVES = 160
+
+_U = np.linspace(-1, 1, round(2 / POSITIVE_KNOT) + 1)
+_W = np.linspace(-1, 1, round(2 / NEGATIVE_KNOT) + 1)
+# Steps of about 35 mV (stage 2 to 1) and 80 mV (dilute stages), as in published half-cell curves.
+_GRAPHITE = 0.017 * np.tanh(_W / 0.035) + 0.04 * np.tanh((_W + 0.42) / 0.06)
+_EXPECTED = np.concatenate([3.8 + 0.8 * _U, _GRAPHITE])
+
+
+@dataclass(frozen=True)
+class _Trial:
+    coefficients: Floats
+    places: Floats
+    centre: Floats
+    cost: float = np.inf
+
+
+def fit_electrodes(curves: Curves) -> Electrodes:
+    """Learn the electrodes from up to MAX_CURVES curves, spread over racks and ages."""
+    problem = _Problem(curves)
+    volts, charge = _mean_curve(curves)
+    start = (np.interp(curves.voltage_v, volts, charge) - problem.charge).mean(axis=1)
+    charge, start = charge - np.median(start), start - np.median(start)
+    whole = np.interp(_U, charge, volts) + 0.8 * (_U - np.clip(_U, charge[0], charge[-1]))
+
+    # Nothing says where the step is, and it may lie just above the range in use.
+    low, high = np.quantile(start[:, None] + problem.charge, [0.02, 0.98])
+    trials = []
+    for step in np.arange(low - 0.02, min(high + 0.2, 0.5), 0.05):
+        centre = np.array([0.0, 0.0, step, 0.0])
+        places = np.column_stack([start, np.tile(centre[1:], (len(start), 1))])
+        positive = whole - np.interp(_U - step, _W, _GRAPHITE)
+        trial = _Trial(np.concatenate([positive, _GRAPHITE]), places, centre)
+        trial = problem.descend(trial, np.diag([4.0, 2.5e5, 2.5e5, 1e6]), steps=1, damped=False)
+        trials.append(problem.descend(trial, ageing_prior(), steps=8))
+    trials.sort(key=lambda trial: trial.cost)
+    best = min((problem.polish(problem.polish(t)) for t in trials[:2]), key=lambda t: t.cost)
+    seen = curves.voltage_v[curves.seconds > 0]
+    positive, negative = np.split(best.coefficients, [len(_U)])
+    return Electrodes(positive, negative, best.centre, (float(seen.min()), float(seen.max())))
+
+
+class _Problem:
+    """Least squares on the spline coefficients and every curve's place at once."""
+
+    def __init__(self, curves: Curves) -> None:
+        self.curves = curves
+        self.charge = charge_axis(curves.span)
+        factors = map(error_factor, self.charge, curves.seconds, curves.rms_v)
+        self.whiten = np.linalg.inv(np.array(list(factors)))
+        self.shape_prior = _shape_prior()
+        slopes = np.diff(np.eye(len(_EXPECTED)), axis=0) / NEGATIVE_KNOT
+        self.slopes = np.delete(slopes, len(_U) - 1, axis=0)
+
+    def polish(self, trial: _Trial) -> _Trial:
+        centre = trial.places.mean(axis=0) * [0, 1, 1, 0]
+        positive, negative = np.split(trial.coefficients, [len(_U)])
+        places = fit_places(positive, negative, self.curves, trial.places, centre, ageing_prior())
+        return self.descend(replace(trial, places=places[0], centre=centre), ageing_prior(), 6)
+
+    def descend(self, trial: _Trial, prior: Floats, steps: int, damped: bool = True) -> _Trial:
+        coefficients, places = trial.coefficients, trial.places
+        for _ in range(steps):
+            local, residual = self._linearise(coefficients, places)
+            shared = self.whiten @ self._basis(places)
+            # Each curve's four unknowns are eliminated first (a Schur complement).
+            inverse = np.linalg.inv(local.mT @ local + prior)
+            pull = local.mT @ residual - ((places - trial.centre) @ prior)[..., None]
+            coupling = local.mT @ shared
+            follows = inverse @ coupling
+            flat, tied, moved = (m.reshape(-1, m.shape[-1]) for m in (shared, coupling, follows))
+            hessian = flat.T @ flat - tied.T @ moved + self.shape_prior
+            gradient = flat.T @ residual.ravel() - moved.T @ pull.ravel()
+            gradient -= self.shape_prior @ (coefficients - _EXPECTED)
+            change = self._rising_step(coefficients, hessian, gradient)
+            shift = (inverse @ pull)[..., 0] - follows @ change
+            length = min(1.0, 0.02 / (np.quantile(np.abs(shift).max(axis=1), 0.9) + 1e-12))
+            coefficients = coefficients + change * (length if damped else 1.0)
+            places = places + np.clip(shift * length, -0.03, 0.03)
+        residual = self._linearise(coefficients, places)[1]
+        off, odd = places - trial.centre, coefficients - _EXPECTED
+        cost = np.sum(residual**2) + np.sum(off @ prior * off) + odd @ self.shape_prior @ odd
+        return _Trial(coefficients, places, trial.centre, float(cost))
+
+    def _rising_step(self, coefficients: Floats, hessian: Floats, gradient: Floats) -> Floats:
+        """A Newton step that keeps both curves rising, by penalising the slopes that fall."""
+        falling = self.slopes @ coefficients < 0
+        for attempt in range(4):
+            held = self.slopes[falling] / 0.003
+            change = np.linalg.solve(
+                hessian + held.T @ held, gradient - held.T @ (held @ coefficients)
+            )
+            falling = (self.slopes @ (coefficients + change) < 0) | (falling & (attempt > 0))
+        return change
+
+    def _linearise(self, coefficients: Floats, places: Floats) -> tuple[Floats, Floats]:
+        positive, negative = np.split(coefficients, [len(_U)])
+        rows = np.empty((len(places), 5, self.charge.shape[1]))
+        for n, place in enumerate(places):
+            linearise(positive, negative, self.charge[n], self.curves.voltage_v[n], place, rows[n])
+        white = self.whiten @ rows.mT
+        return white[..., :4], white[..., 4:]
+
+    def _basis(self, places: Floats) -> Floats:
+        start, material, step, skew = places.T[..., None]
+        u = start + self.charge * np.exp(material)
+        both = [_spline_basis(u, _U), _spline_basis((u - step) * np.exp(skew), _W)]
+        return np.concatenate(both, axis=-1)
+
+
+def _spline_basis(x: Floats, grid: Floats) -> Floats:
+    knots = grid[0] + (grid[1] - grid[0]) * np.arange(-2, len(grid) + 2)
+    inside = np.clip(x.ravel(), knots[3], knots[-4])
+    return BSpline.design_matrix(inside, knots, 3).toarray().reshape(*x.shape, len(grid))
+
+
+def _shape_prior() -> Floats:
+    third = np.diff(np.eye(len(_U)), 3, axis=0) / POSITIVE_KNOT**3 / 30
+    middle = 0.5 * (_W[1:] + _W[:-1])
+    # Graphite's slope is left free at its steps and held near zero on its plateaus.
+    free = 0.01 + 0.2 * np.exp(-0.5 * (middle / 0.06) ** 2) + 0.2 / (1 + np.exp(25 * middle + 6.25))
+    alike = np.exp(-0.5 * ((middle[:, None] - middle) / 0.025) ** 2) + 1e-3 * np.eye(len(middle))
+    slope = np.diff(np.eye(len(_W)), axis=0) / NEGATIVE_KNOT
+    prior = np.zeros((len(_EXPECTED), len(_EXPECTED)))
+    prior[: len(_U), : len(_U)] = third.T @ third + 1e-4 * np.eye(len(_U))
+    prior[len(_U) :, len(_U) :] = slope.T @ np.linalg.inv(np.outer(free, free) * alike) @ slope
+    # Only the sum of the two levels is seen, so one is pinned.
+    prior[len(_U) + len(_W) // 2, len(_U) + len(_W) // 2] += 1e6
+    return prior
+
+
+def _mean_curve(curves: Curves) -> tuple[Floats, Floats]:
+    """Charge against voltage, from the mean charge in each band of voltage."""
+    volts = np.linspace(curves.voltage_v.min(), curves.voltage_v.max(), 80)
+    rising = np.maximum.accumulate(curves.voltage_v, axis=1)
+    steps = np.diff(
+        [
+            np.interp(volts, voltage, charge, left=np.nan, right=np.nan)
+            for voltage, charge in zip(rising, charge_axis(curves.span), strict=True)
+        ]
+    )
+    seen = np.flatnonzero(np.isfinite(steps).any(axis=0))
+    mean = np.interp(np.arange(steps.shape[1]), seen, np.nanmean(steps[:, seen], axis=0))
+    return volts, np.concatenate([[0.0], np.cumsum(mean)])

@@ -1,0 +1,38 @@
+"""Cubic B-splines on evenly spaced knots, compiled for use inside other kernels."""
+
+import numpy as np
+from numba import njit
+
+from models.series import Floats
+
+
+@njit(cache=True, nogil=True, inline="always")
+def locate(position: float, size: int) -> tuple[int, float]:
+    """The first of the four coefficients in play at `position` (in knots), and the remainder."""
+    position = min(max(position, 0.0), size - 3 - 1e-9)
+    first = int(position)
+    return first, position - first
+
+
+@njit(cache=True, nogil=True, inline="always")
+def weights(t: float) -> tuple[float, float, float, float]:
+    s = 1 - t
+    return s * s * s / 6, (3 * t - 6) * t * t / 6 + 2 / 3, (3 * s - 6) * s * s / 6 + 2 / 3, t**3 / 6
+
+
+@njit(cache=True, nogil=True, inline="always")
+def value_and_slope(coefficients: Floats, position: float) -> tuple[float, float]:
+    """The spline and its slope per knot; beyond the ends, those at the end."""
+    k, t = locate(position, len(coefficients))
+    c0, c1, c2, c3 = coefficients[k], coefficients[k + 1], coefficients[k + 2], coefficients[k + 3]
+    w0, w1, w2, w3 = weights(t)
+    slope = 0.5 * ((c1 - c0) * (1 - t) ** 2 + (c3 - c2) * t * t) + (c2 - c1) * (0.5 + t - t * t)
+    return c0 * w0 + c1 * w1 + c2 * w2 + c3 * w3, slope
+
+
+@njit(cache=True, nogil=True)
+def evaluate(coefficients: Floats, positions: Floats) -> tuple[Floats, Floats]:
+    values, slopes = np.empty(len(positions)), np.empty(len(positions))
+    for n in range(len(positions)):
+        values[n], slopes[n] = value_and_slope(coefficients, positions[n])
+    return values, slopes

@@ -1,0 +1,74 @@
+"""Each rack's SOH and indicators on each of its days."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from models.soh.calibration import Z90
+from pipelines.health.course import Course, Tied
+from pipelines.health.model import Label, later_labels
+from pipelines.health.resistance import resistance_columns
+
+# An interval wider than this says nothing that a planner could use.
+MAX_WIDTH_PCT = 20.0
+
+_CHUNK = 4000
+
+
+def tie_if_possible(course: Course, labels: Sequence[Label]) -> Tied | None:
+    """Curves need one test to give a SOH; the calendar needs two of one asset."""
+    enough = later_labels(tuple(labels)) if course.model.method == "calendar" else labels
+    return course.tie(labels) if enough else None
+
+
+def daily_health(course: Course, labels: Sequence[Label], tied: Tied | None) -> pl.DataFrame:
+    """One row for each row of the course, with or without data."""
+    rows, points = course.rows, course.points
+    soh, sd, energy = np.full((3, len(rows)), np.nan)
+    baseline = np.searchsorted(points.life, points.life)
+    if tied:
+        baseline = course.baseline_rows(labels)[points.life]
+        for part in np.split(np.arange(len(rows)), range(_CHUNK, len(rows), _CHUNK)):
+            estimate = tied.calibration.health(part, baseline[part])
+            soh[part], sd[part] = estimate.mean, estimate.sd
+            energy[part] = tied.calibration.capacity(part) * tied.rack_kwh / 100
+    loss = points.ageing * (tied.calibration.gain if tied else 1.0)
+
+    by_curves = course.model.method != "calendar"
+    has_curve = pl.col("index").is_finite()
+    judged = has_curve.any().over("life") if by_curves else pl.lit(True)
+    # A real, sudden loss of capacity would look just like a fall in the sensor's gain.
+    doubt = pl.col("gain_pct") * pl.col("soh") / 100
+    low = pl.col("soh") - Z90 * pl.col("sd") + doubt.clip(upper_bound=0)
+    shown = judged & (2 * Z90 * pl.col("sd") <= MAX_WIDTH_PCT)
+    own_loss = pl.when(judged & pl.col("has_data") & by_curves).then("loss")
+
+    def since_start(name: str) -> pl.Expr:
+        return pl.col(name) - pl.col(name).drop_nans().head(5).median().over("life")
+
+    table = rows.with_columns(soh=soh, sd=sd, energy=energy, loss=loss).select(
+        "date",
+        "rack_id",
+        "life",
+        "has_data",
+        "start",
+        "replaced",
+        "temperature_c",
+        "share_pct",
+        has_curve=has_curve,
+        judged=judged,
+        baseline_date=pl.col("date").gather(baseline),
+        soh_pct=pl.when(shown).then("soh"),
+        soh_low_pct=pl.when(shown).then(low),
+        soh_high_pct=pl.when(shown).then(pl.col("soh") + Z90 * pl.col("sd")),
+        energy_kwh=pl.when(shown).then("energy"),
+        index_sd=pl.Series(points.error_sd),
+        loss_pct=own_loss,
+        relative_fade_pct=own_loss - own_loss.median().over("day"),
+        lithium_shift_pct=since_start("shift"),
+        material_loss_pct=since_start("material"),
+        current_offset_a="offset_a",
+        current_gain_pct="gain_pct",
+    )
+    return table.hstack(resistance_columns(course.model, rows, loss)).fill_nan(None)

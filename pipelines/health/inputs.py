@@ -1,0 +1,101 @@
+"""What the model is fitted to and scored on: curves, capacity tests and repairs."""
+
+from collections.abc import Iterable, Sequence
+from datetime import date
+
+import polars as pl
+
+from pipelines.assets import Asset
+from pipelines.health.model import Change, Label
+from pipelines.indicators.curves import CURVES, SCHEMA
+from pipelines.planning.completions import completed_events
+from pipelines.reading.records import CapacityTest, Event, plausible_capacity_tests, read_events
+from pipelines.samples import QUALITY
+from pipelines.scope import EVERYTHING, Partition, Scope
+from pipelines.site import Site
+from pipelines.workdir import Workdir
+
+
+def load_curves(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> pl.DataFrame:
+    """Every valid rack-day up to `scope.end`."""
+    stored = workdir.store.read_dataset(CURVES, Scope(end=scope.end))
+    if stored is None:
+        return SCHEMA.to_frame()
+    return stored.filter(pl.col("rack_id").is_in([str(rack) for rack in site.plant.racks]))
+
+
+def curve_stamps(workdir: Workdir, scope: Scope) -> dict[Partition, str | None]:
+    partitions = workdir.store.partitions(CURVES, Scope(end=scope.end))
+    return {partition: workdir.store.stamp(partition.table(CURVES)) for partition in partitions}
+
+
+def load_events(site: Site, workdir: Workdir) -> list[Event]:
+    """The events file, and the repairs that completed tasks record."""
+    return [*read_events(site), *completed_events(site, workdir)]
+
+
+def load_labels(
+    site: Site, workdir: Workdir, events: Sequence[Event], end: date | None
+) -> tuple[tuple[Label, ...], list[str]]:
+    """The plausible tests up to `end`, and warnings about the others."""
+    tests, warnings = plausible_capacity_tests(site)
+    tests = [test for test in tests if test.date <= (end or date.max)]
+    return to_labels(site, tests, [*events, *_seen_offline(site, workdir, tests)]), warnings
+
+
+def to_labels(
+    site: Site, tests: Iterable[CapacityTest], events: Sequence[Event]
+) -> tuple[Label, ...]:
+    labels = []
+    for test in tests:
+        offline = {
+            rack
+            for event in events
+            if event.event == "offline" and event.date <= test.date <= (event.end or event.date)
+            for rack in _racks_of(site, event.asset)
+        }
+        racks = test.racks(site)
+        # A rack tested on its own is offline to its group, but it did take part.
+        racks = [rack for rack in racks if rack not in offline] or racks
+        to_kwh = site.rack_nominal_kwh / site.cell.capacity_ah if test.unit == "Ah" else 1.0
+        labels.append(
+            Label(
+                date=test.date,
+                asset_id=str(Asset(test.group, test.rack)) if test.group else "plant",
+                racks=tuple(map(str, racks)),
+                value=test.value,
+                unit=test.unit,
+                rack_kwh=test.value * to_kwh / len(racks),
+            )
+        )
+    return tuple(sorted(labels, key=lambda label: (label.date, label.asset_id, label.value)))
+
+
+def to_changes(site: Site, events: Iterable[Event]) -> tuple[Change, ...]:
+    found = {
+        (event.date, str(rack), event.event)
+        for event in events
+        if event.event != "offline"
+        and not (event.event == "sensor_replaced" and event.asset.module)
+        for rack in _racks_of(site, event.asset)
+    }
+    return tuple(Change(date=day, rack_id=rack, event=event) for day, rack, event in sorted(found))
+
+
+def _racks_of(site: Site, asset: Asset) -> list[Asset]:
+    numbers = [asset.rack] if asset.rack else site.plant.rack_numbers
+    return [Asset(asset.group, number) for number in numbers]
+
+
+def _seen_offline(site: Site, workdir: Workdir, tests: Iterable[CapacityTest]) -> list[Event]:
+    """Racks that the historian shows idle beside their group on the day of a test."""
+    partitions = {Partition(test.date, rack.group) for test in tests for rack in test.racks(site)}
+    tables = (workdir.store.read_if_present(p.table(QUALITY)) for p in sorted(partitions))
+    return [
+        Event(day, Asset.parse(rack_id), "offline")
+        for table in tables
+        if table is not None
+        for day, rack_id in table.filter(pl.col("offline_pct") > 90)
+        .select("date", "rack_id")
+        .rows()
+    ]

@@ -1,0 +1,137 @@
+"""The published tables of racks, groups and plant, from daily SOH of any origin."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Any
+
+import polars as pl
+
+from models.soh.calibration import Z90
+from models.soh.trend import end_of_life, fit_trend
+from pipelines.assets import Asset
+from pipelines.site import Site
+
+_SOH = ("soh_pct", "soh_low_pct", "soh_high_pct")
+_TREND = ("fade_pct_per_year", "fade_before_knee_pct_per_year")
+_DATES = ("knee_date", "eol_date", "eol_early_date", "eol_late_date")
+_RESISTANCE = ("resistance_mohm", "resistance_growth_pct", "resistance_excess_pct")
+_EPOCH = date(1970, 1, 1)
+
+
+def _schema(*names: str) -> pl.Schema:
+    def kind(name: str) -> type[pl.DataType]:
+        if name.endswith(("date", "as_of")):
+            return pl.Date
+        if name.endswith(("_id", "status", "version", "method")):
+            return pl.String
+        if name in ("rank", "days_since_data"):
+            return pl.Int64
+        return pl.Boolean if name in ("knee", "stale") else pl.Float64
+
+    return pl.Schema({name: kind(name) for name in names})
+
+
+RACKS = _schema(
+    *("rank", "rack_id", "as_of", *_SOH, "status", "group_id", "model_version", "method"),
+    *("relative_fade_pct", "energy_kwh", _TREND[0], "knee", _DATES[0], _TREND[1], *_DATES[1:]),
+    *(*_RESISTANCE, "current_offset_a", "current_gain_pct", "last_test_date", "stale"),
+    *("days_since_data", "baseline_date"),
+)
+HISTORY = _schema(
+    *("date", "rack_id", *_SOH, "model_version", "relative_fade_pct", "lithium_shift_pct"),
+    *("material_loss_pct", "resistance_mohm", "resistance_excess_pct", "current_offset_a"),
+    *("temperature_c", "share_pct"),
+)
+GROUPS = _schema(
+    *("rank", "group_id", *_SOH, "energy_kwh", _TREND[0], "worst_rack_id", "last_test_date"),
+    *("one_to_all_score", "model_version"),
+)
+PLANT = _schema("as_of", *_SOH, "energy_kwh", _TREND[0], "model_version", "method")
+
+
+@dataclass(frozen=True)
+class Assessment:
+    racks: pl.DataFrame
+    history: pl.DataFrame
+    groups: pl.DataFrame
+    plant: pl.DataFrame
+
+
+def shaped(table: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
+    """Exactly the schema's columns, null where absent, and rounded to what is meaningful."""
+    columns = (pl.col(name) if name in table else pl.lit(None).alias(name) for name in schema)
+    table = table.with_columns(columns).select(schema.names()).cast(schema)
+    return table.with_columns(pl.col(pl.Float64).fill_nan(None).round(3))
+
+
+def latest_state(site: Site, days: pl.DataFrame) -> dict[str, Any]:
+    """One rack's row of `racks`, from its days since it was last replaced."""
+    last = days.row(-1, named=True)
+    state = {**last, "as_of": last["date"], "knee": False}
+    recent = days.filter(pl.col("date") > last["date"] - timedelta(site.model.stale_after_days))
+    for name in (*_RESISTANCE, "current_offset_a"):
+        if name in days and len(known := recent[name].drop_nulls().tail(3)):
+            state[name] = known.median() if name == "current_offset_a" else known[-1]
+    # Without tests, the curves' own scale still shows a rate and a knee.
+    course = "soh_pct" if last["soh_pct"] is not None else "loss_pct"
+    if course not in days or last[course] is None:
+        return state
+    known = days.drop_nulls(course)
+    values = known[course].to_numpy() * (1 if course == "soh_pct" else -1)
+    sd = (last["soh_high_pct"] - last["soh_pct"]) / Z90 if course == "soh_pct" else 0.0
+    trend = fit_trend(known["date"].cast(pl.Int64).to_numpy(), values, last.get("index_sd", sd))
+    if trend is None:
+        return state
+    if trend.knee_day is not None:
+        state |= {"knee": True, "knee_date": _EPOCH + timedelta(trend.knee_day)}
+    if course == "soh_pct":
+        state |= {_TREND[0]: trend.rate, _TREND[1]: trend.rate_before}
+        end = end_of_life(last["soh_pct"], sd, trend, site.model.end_of_life_pct)
+        for name, left in zip(_DATES[1:], (end.expected, end.early, end.late), strict=True):
+            state[name] = None if left is None else last["date"] + timedelta(left)
+    return state
+
+
+def rank_racks(
+    site: Site, states: dict[str, dict[str, Any]], notes: dict[str, list[str]], as_of: date
+) -> pl.DataFrame:
+    """Every rack of the site: by SOH or, when no rack has one, by relative fade."""
+    rows = []
+    for rack in site.plant.racks:
+        row, said = dict(states.get(str(rack), {})), list(notes.get(str(rack), ()))
+        if "as_of" in row:
+            row["days_since_data"] = max(0, (as_of - row["as_of"]).days)
+            if row["days_since_data"] > site.model.stale_after_days:
+                row["stale"] = True
+                said.insert(0, f"stale: no valid data since {row['as_of']}")
+        named = {"rack_id": str(rack), "group_id": str(Asset(rack.group))}
+        rows.append({"stale": False, **row, **named, "status": "; ".join(said) or "ok"})
+    table = pl.DataFrame([{name: row.get(name) for name in RACKS} for row in rows], schema=RACKS)
+    return _ranked(table, "rack_id", RACKS)
+
+
+def sum_up(
+    racks: pl.DataFrame, intervals: dict[str, Sequence[float]], as_of: date
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The tables of groups and plant. Without an entry in `intervals`, racks are averaged."""
+    totals = [
+        pl.col(*_SOH, _TREND[0], "relative_fade_pct").mean(),
+        pl.when(pl.col("energy_kwh").null_count() == 0).then(pl.col("energy_kwh").sum()),
+        pl.col("last_test_date").max(),
+        pl.col("model_version", "method").drop_nulls().first(),
+    ]
+    worst = pl.col("rack_id").filter(pl.col("rank").is_not_null()).first().alias("worst_rack_id")
+    groups = racks.group_by("group_id").agg(*totals, worst)
+    plant = racks.select(*totals, as_of=pl.lit(as_of), group_id=pl.lit("plant"))
+    rows = [(asset, *figures) for asset, figures in intervals.items()]
+    given = pl.DataFrame(rows, schema=_schema("group_id", *_SOH, "energy_kwh"), orient="row")
+    groups, plant = (table.update(given, on="group_id") for table in (groups, plant))
+    return _ranked(groups, "group_id", GROUPS), shaped(plant, PLANT)
+
+
+def _ranked(table: pl.DataFrame, name: str, schema: pl.Schema) -> pl.DataFrame:
+    key = pl.col("soh_pct") if table["soh_pct"].count() else -pl.col("relative_fade_pct")
+    # Racks that cannot be told apart share a rank.
+    ranked = table.with_columns(rank=key.round(6).rank("min"))
+    return shaped(ranked.sort("rank", name, nulls_last=True), schema)

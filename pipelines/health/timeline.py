@@ -1,0 +1,106 @@
+"""Each rack's days in order, split into lives and corrected for its current sensor.
+
+A life is one rack between two replacements. Besides its days with data, it has a row for its
+start and for each of its tests, so that the index is estimated there too.
+"""
+
+from collections.abc import Iterable, Iterator
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from models.series import Floats
+from models.soh.peers import MIN_GAIN_STEP, find_gain_steps
+from pipelines.health.model import Change, Label
+
+MIN_PEERS = 3
+
+
+def build_timeline(
+    curves: pl.DataFrame, commissioned: date, labels: Iterable[Label], changes: Iterable[Change]
+) -> pl.DataFrame:
+    """The curves' columns, with life, group, day, has_data, start, replaced, gain and repairs."""
+    keys = {"rack_id": pl.String, "date": pl.Date}
+
+    def days(rows: Iterable[tuple[str, date]]) -> pl.DataFrame:
+        return pl.DataFrame(list(rows), schema=keys, orient="row")
+
+    changes = list(changes)
+    tested = days((rack, label.date) for label in labels for rack in label.racks)
+    known = pl.concat([curves.select(*keys), tested])
+    first = known.group_by("rack_id").agg(pl.col("date").min().clip(upper_bound=commissioned))
+    replaced = days((c.rack_id, c.date) for c in changes if c.event == "rack_replaced")
+    starts = (
+        pl.concat([first.with_columns(replaced=False), replaced.with_columns(replaced=True)])
+        .join(first, on="rack_id", how="semi")
+        .sort(*keys, "replaced")
+        .unique(list(keys), keep="first", maintain_order=True)
+        .with_row_index("life")
+        .with_columns(pl.col("life").cast(pl.Int64), start="date")
+    )
+    rows = (
+        pl.concat([known, starts.select(*keys)])
+        .unique()
+        .sort("date")
+        .join_asof(starts.sort("date"), on="date", by="rack_id", check_sortedness=False)
+        .join(curves.with_columns(has_data=True), on=list(keys), how="left")
+        .sort("life", "date")
+        .with_columns(
+            pl.col(pl.Float64).fill_null(np.nan),
+            pl.col("has_data").fill_null(False),
+            day=pl.col("date").cast(pl.Int64),
+            group=pl.col("rack_id").str.extract(r"G(\d+)").cast(pl.Int64),
+        )
+    )
+    for event in ("sensor_replaced", "module_replaced"):
+        flags = np.zeros(len(rows), dtype=bool)
+        for change in (c for c in changes if c.event == event):
+            since = (rows["rack_id"] == change.rack_id) & (rows["date"] >= change.date)
+            flags[since.arg_true()[:1].to_numpy()] = True
+        rows = rows.with_columns(pl.Series(event, flags))
+    return _correct_gain(rows)
+
+
+def each_life(rows: pl.DataFrame) -> Iterator[slice]:
+    ends = np.cumsum(rows["life"].rle().struct.field("len").to_numpy()).tolist()
+    return map(slice, [0, *ends], ends)
+
+
+def against_peers(rows: pl.DataFrame, values: Floats) -> Floats:
+    """Values less the day's median in the group or, in small groups, the plant. NaN if alone."""
+    value = pl.col("value")
+    group, plant = ["group", "day"], ["day"]
+    peers = (
+        pl.when(value.count().over(group) >= MIN_PEERS)
+        .then(value.median().over(group))
+        .when(value.count().over(plant) >= MIN_PEERS)
+        .then(value.median().over(plant))
+    )
+    table = rows.select("group", "day", value=pl.Series(values, nan_to_null=True))
+    return table.select(value - peers).to_series().to_numpy()
+
+
+def _correct_gain(rows: pl.DataFrame) -> pl.DataFrame:
+    """Undo abrupt changes of a sensor's gain, which would otherwise read as capacity."""
+    day, new_sensor = rows["day"].to_numpy(), rows["sensor_replaced"].to_numpy()
+    # Only racks on one bus see the same voltage, so only they can be compared in this way.
+    parallel = rows.select(pl.col("swing").is_finite().sum().over("group", "day") >= MIN_PEERS)
+    resistance = rows["resistance_ohm"].to_numpy()
+    share = against_peers(rows, np.log(rows["swing"].to_numpy()))
+    share = np.where(parallel.to_series().to_numpy(), share, np.nan)
+    conductance = -against_peers(rows, np.log(np.where(resistance > 0, resistance, np.nan)))
+    gain = np.zeros(len(rows))
+    for life in each_life(rows):
+        cuts = [life.start, *(life.start + np.flatnonzero(new_sensor[life])), life.stop]
+        for part in map(slice, cuts, cuts[1:]):
+            for start, size in find_gain_steps(day[part], share[part], conductance[part]):
+                gain[part][day[part] >= start] += size
+    # A step that has been undone leaves only noise.
+    factor = pl.Series(np.exp(np.where(np.abs(gain) < 0.75 * MIN_GAIN_STEP, 0.0, gain)))
+    return rows.with_columns(
+        pl.col("span", "steady_span", "steady_c_rate") / factor,
+        pl.col("resistance_ohm") * factor,
+        gain_pct=100 * (factor - 1),
+        share_pct=pl.Series(100 * np.exp(share)) / factor,
+    )

@@ -1,0 +1,1 @@
+"""Rack indicators of one group and day, as tables."""

@@ -25,7 +25,8 @@ def cell_findings(site: Site, evidence: Evidence) -> list[Finding]:
     for cell in evidence.flagged_cells:
         alike[cell[_CELL_RULES[cell["finding"]][1]], cell["finding"]].append(cell)
     balance = evidence.by("balance", "rack_id")
-    found, explained = [], {}
+    found: list[Finding] = []
+    explained: dict[str, Finding] = {}
     for cells in alike.values():
         found.append(_weak_cells(site, evidence, cells, balance.get(cells[0]["rack_id"], Row())))
         explained |= dict.fromkeys((cell["cell_id"] for cell in cells), found[-1])

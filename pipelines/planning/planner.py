@@ -26,7 +26,7 @@ PLAN_TABLES = (
     "warranty",
     "plan_summary",
 )
-_PRIVATE = ["entries_applied", "quiet_since", "earliest_date"]
+PRIVATE_FIELDS = ["entries_applied", "quiet_since", "earliest_date"]
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def plan_tables(
 ) -> dict[str, pl.DataFrame]:
     """The tables named in PLAN_TABLES."""
     bookings, visits = schedule(site.maintenance.crew, plan.open_tasks, evidence.as_of)
-    tasks = to_table(Task, plan.tasks).drop(_PRIVATE)
+    tasks = to_table(Task, plan.tasks).drop(PRIVATE_FIELDS)
     is_open = pl.col("status") == "open"
     reviews = sorted(plan.reviews, key=lambda r: (r.due_date, r.job_id, r.asset_id))
     tables = {

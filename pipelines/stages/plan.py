@@ -1,7 +1,7 @@
 """The plan stage: the ranking and all findings become tasks, visits and a calendar review."""
 
 from pipelines.planning.evidence import load_evidence
-from pipelines.planning.log import read_log
+from pipelines.planning.log import read_log, tasks_folder
 from pipelines.planning.planner import make_plan, plan_tables
 from pipelines.planning.states import States
 from pipelines.planning.work import KNOWN_WORK
@@ -19,7 +19,8 @@ def plan(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
         day = evidence.as_of
         earlier = max((other for other in states.days() if other < day), default=None)
         issued = states.read(day)
-        made = make_plan(site, evidence, states.read(earlier), earlier, log, issued)
+        before = states.read(earlier)
+        made = make_plan(site, evidence, before, earlier, log, issued)
         tables = plan_tables(site, evidence, made, log)
         if made.tasks != issued or day not in states.days():
             states.write(day, made.tasks)
@@ -36,6 +37,11 @@ def plan(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
         for name in site.maintenance.work
         if name not in known
     ]
+    if sum(task.entries_applied for task in issued or before) > len(log):
+        warnings.append(
+            f"{tasks_folder(workdir) / 'log.json'} has lost entries. To restore them, give "
+            "task_log.csv of an earlier publication to `bess tasks import`."
+        )
     if late := tasks["late"].sum():
         warnings.append(
             f"{late} of the open tasks are overdue or cannot be done by their due date."

@@ -3,9 +3,14 @@
 from importlib.metadata import version
 
 from pipelines.exports import publication
+from pipelines.exports.cmms import cmms_files
 from pipelines.exports.csv import to_csv
+from pipelines.exports.document import to_json
+from pipelines.exports.icalendar import to_icalendar
 from pipelines.exports.results import load_results, planned_day
+from pipelines.exports.workbook import to_workbook
 from pipelines.quality.coverage import require_valid_plant
+from pipelines.report.page import render_report
 from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
 from pipelines.store import digest
@@ -31,6 +36,11 @@ def publish(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
         if changed:
             folder = publication.find_publication(root, as_of, stamp)
             if folder is None:
+                files |= cmms_files(site, results["tasks"])
+                files["plan.ics"] = to_icalendar(site, results["tasks"], as_of)
+                files["plan.json"] = to_json(site, results)
+                files["plan.xlsx"] = to_workbook(site, results)
+                files["report.html"] = render_report(site, results, release)
                 about = {"site": site.name, "simulated": site.simulated, "release": release}
                 folder = publication.write_publication(root, as_of, stamp, files, about)
             publication.point_latest(root, folder)

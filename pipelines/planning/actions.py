@@ -1,0 +1,122 @@
+"""What a person can do about a task, and the checks on it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date, datetime
+from difflib import get_close_matches
+from zoneinfo import ZoneInfo
+
+from pipelines.errors import InputError
+from pipelines.planning.lifecycle import apply_log
+from pipelines.planning.log import Entry, Verb, appending, read_log
+from pipelines.planning.planner import pressing_first
+from pipelines.planning.states import States
+from pipelines.planning.task import Task
+from pipelines.site import Site
+from pipelines.workdir import Workdir
+
+MAX_TEXT = 2000
+
+
+def today(site: Site) -> date:
+    return datetime.now(ZoneInfo(site.timezone)).date()
+
+
+def current_tasks(workdir: Workdir, log: Sequence[Entry] | None = None) -> dict[str, Task]:
+    """The last plan's tasks by key, with all that people have reported since."""
+    states = States(workdir)
+    if not (days := states.days()):
+        raise InputError(f"{workdir.root}: nothing has been planned here yet. Use `bess run`.")
+    tasks = apply_log(states.read(days[-1]), read_log(workdir) if log is None else log)
+    return {task.task_key: task for task in sorted(tasks, key=pressing_first)}
+
+
+def task_named(tasks: dict[str, Task], key: str) -> Task:
+    """Raise ValueError if there is none."""
+    if task := tasks.get(key.strip().upper()):
+        return task
+    close = get_close_matches(key.upper(), tasks, n=1, cutoff=0.75)
+    hint = f"Did you mean {close[0]}?" if close else "`bess tasks list --all` shows the keys."
+    raise ValueError(f"there is no task {key[:40]!r}. {hint}")
+
+
+def make_entry(
+    site: Site,
+    task: Task,
+    status: Verb,
+    day: date,
+    *,
+    by: str = "",
+    note: str = "",
+    until: date | None = None,
+    sensor_replaced: bool = False,
+) -> Entry:
+    """Raise ValueError, with the cause, if the act makes no sense."""
+    if day > today(site):
+        raise ValueError(f"{day} is in the future.")
+    if day < site.plant.commissioned:
+        raise ValueError(f"{day} is before the plant was commissioned, {site.plant.commissioned}.")
+    if until and until <= day:
+        raise ValueError(f"a dismissal until {until} would end before it starts, on {day}.")
+    if status == "dismissed" and task.protected:
+        raise ValueError(f"{task.task_key} is a safety or warranty job, and cannot be dismissed.")
+    if until and task.source == "calendar":
+        raise ValueError(f"{task.task_key} is a calendar job, which returns on its next date.")
+    if sensor_replaced and task.action != "check_sensor":
+        raise ValueError(f"{task.task_key} is not about a sensor; its action is {task.action}.")
+    if max(len(by), len(note)) > MAX_TEXT:
+        raise ValueError(f"a name or note holds at most {MAX_TEXT:,} characters.")
+    entry = Entry(task.task_key, status, day, task.asset_id, task.action, task.priority)
+    return replace(
+        entry,
+        finding=task.finding,
+        calendar_date=task.calendar_date,
+        until=until,
+        sensor_replaced=sensor_replaced,
+        by=_printable(by),
+        note=_printable(note),
+    )
+
+
+def record(
+    site: Site,
+    workdir: Workdir,
+    keys: Sequence[str],
+    status: Verb,
+    day: date | None = None,
+    *,
+    by: str = "",
+    note: str = "",
+    until: date | None = None,
+    sensor_replaced: bool = False,
+) -> list[tuple[Task, bool]]:
+    """Log one act on all the tasks or none. Return each as it was, and whether it changes."""
+    outcomes = []
+    with appending(workdir) as log:
+        tasks = current_tasks(workdir, log)
+        try:
+            for task in dict.fromkeys(task_named(tasks, key) for key in keys):
+                entry = make_entry(
+                    site,
+                    task,
+                    status,
+                    day or today(site),
+                    by=by,
+                    note=note,
+                    until=until,
+                    sensor_replaced=sensor_replaced,
+                )
+                if status == "dismissed" and task.status == "done":
+                    raise ValueError(f"{task.task_key} was done on {task.closed_on}.")
+                repeats = task.status == ("open" if status == "reopened" else status)
+                changes = not repeats or task.dismissed_until != until
+                if changes:
+                    log.append(entry)
+                outcomes.append((task, changes))
+        except ValueError as error:
+            raise InputError(f"Nothing was recorded: {error}") from None
+    return outcomes
+
+
+def _printable(text: str) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())

@@ -41,7 +41,7 @@ def write_data_docs(site: Site, summaries: pl.DataFrame, folder: Path, title: st
 
     site_rules = rules_of(site)
     context, definition = _prepare(site_rules, folder)
-    named = {"result_format": "SUMMARY", "unexpected_index_column_names": ["date", "rack_id"]}
+    named = {"result_format": "COMPLETE", "unexpected_index_column_names": ["date", "rack_id"]}
     checkpoint = gx.Checkpoint(
         name=SUITE_NAME, validation_definitions=[definition], result_format=named
     )

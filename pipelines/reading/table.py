@@ -22,6 +22,9 @@ from pipelines.reading.times import Times, parse_times
 
 MAX_BYTES = 500_000_000
 _BLANKS = ["", "-", "na", "n/a", "#n/a", "nan", "null", "none"]
+_UNIT = re.compile(
+    r"(?i)[(\[].*[)\]]|units?|[mk\u00b5u]?(?:[avws]h?|ohms?|hz|\u03a9)|.?[cf%]|min|h"
+)
 _TOTALS = r"(?i)^(?:(?:grand )?totals?|sum|average|mean):?$"
 
 
@@ -232,7 +235,7 @@ def _body(grid: Grid, names: list[str], header_line: int) -> Rows:
         ~cells.select(noise | heading if any(names) else noise).to_series().to_numpy()
     )
     if len(rows.lines) > 1 and not re.search(r"\d", "".join(filter(None, rows.cells.row(0)))):
-        units = all(len(cell) <= 12 for cell in filter(None, rows.cells.row(0)))
+        units = any(_UNIT.fullmatch(cell) for cell in filter(None, rows.cells.row(0)))
         if units and re.search(r"\d", "".join(filter(None, rows.cells.row(1)))):
             rows = rows.where(rows.lines > rows.lines[0])
     refuse_overflow(grid, rows, max((n for n, name in enumerate(names, 1) if name), default=0))

@@ -70,12 +70,18 @@ class Ledger:
         if old and (withdrawal := _withdrawal(old, record)):
             record.withdrawal = withdrawal
             record.redo(set(withdrawal.days))
-            # What other files gave in that time goes too, so they must give it again.
-            for other in self.files.values():
-                if other is not old and other.overlaps(withdrawal):
-                    other.redo(set(other.days) & set(withdrawal.days))
         self.files[name], self.dirty = record, True
         return record
+
+    def prepare_withdrawal(self, name: str) -> Withdrawal | None:
+        """What other files gave in the withdrawn time goes too, so they must give it again."""
+        if withdrawal := self.files[name].withdrawal:
+            for other_name, other in self.files.items():
+                if other_name != name and other.overlaps(withdrawal):
+                    other.redo(set(other.days) & set(withdrawal.days))
+            self.dirty = True
+            self.save()
+        return withdrawal
 
     def save(self) -> None:
         if self.dirty:

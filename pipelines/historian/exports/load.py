@@ -168,9 +168,7 @@ class _Load:
                 ledger.signals |= router.signals
                 ledger.strangers = sorted({*ledger.strangers, *router.strangers})[:300]
             record = ledger.files[export.name]
-            withdrawal = record.withdrawal
-            if withdrawal:
-                ledger.save()
+            withdrawal = ledger.prepare_withdrawal(export.name)
             writing.days[group] = self._in_scope(record.todo) if due is None else sorted(due)
             newer = [
                 other

@@ -1,5 +1,6 @@
 """GET requests to PI Web API, with bounded concurrency and retries."""
 
+import random
 import re
 import ssl
 import threading
@@ -158,7 +159,7 @@ class PiClient:
 
     def _wait_s(self, state: tenacity.RetryCallState) -> float:
         first_s = self.settings.retry_wait_s
-        backoff_s = tenacity.wait_exponential_jitter(first_s, 60.0, jitter=first_s)(state)
+        backoff_s = tenacity.wait_exponential(first_s, 60.0)(state) + random.uniform(0, first_s)
         error = state.outcome.exception() if state.outcome else None
         return min(max(backoff_s, getattr(error, "retry_after_s", 0.0)), _LONGEST_WAIT_S)
 

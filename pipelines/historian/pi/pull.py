@@ -35,8 +35,13 @@ def pull(site: Site, store: Store, scope: Scope, credentials: Credentials | None
         missing = [c for group in groups for c in catalogue.missing(group, points[group])]
         names = [channels.name(c) for c in missing if channels.signal(c) in signals]
         tally.note_missing(names, f"the PI server {catalogue.server.name}")
-        for group in groups:
-            _GroupPull(catalogue, store, group, points[group], scope, tally).run()
+        pulls = [_GroupPull(catalogue, store, g, points[g], scope, tally) for g in groups]
+        for one in pulls:
+            one.run()
+    # Only now, or resuming would read the groups that were finished all over again.
+    for one in pulls:
+        one.bookmark.unfinished = None
+        one.bookmark.save()
     return tally
 
 
@@ -85,7 +90,6 @@ class _GroupPull:
             if day >= next_with_data:
                 self._pull_day(date.fromordinal(day))
                 bookmark.save()
-        bookmark.unfinished = None
         bookmark.save()
 
     def _mark_due(self) -> None:

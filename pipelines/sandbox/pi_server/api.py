@@ -69,7 +69,7 @@ class Call:
                 return {"Links": {}, "Items": self._attributes(self._by_id(web_id))}
             case ["piwebapi", "streams", web_id, "recorded"]:
                 (stream,) = self._streams([web_id], ["items"])
-                return {key: stream[key] for key in ("Links", "Items", "UnitsAbbreviation")}
+                return {key: stream[key] for key in ("Items", "UnitsAbbreviation")}
             case ["piwebapi", "streamsets", "recorded"]:
                 # A real server promises no order, so this one does not keep the order asked for.
                 streams = self._streams(self._all("webId")[::-1], ["items", "items"])

@@ -1,6 +1,7 @@
 """The work directory: its format version, its store and its locks."""
 
 import json
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from pipelines.assets import Asset
-from pipelines.atomic import write_atomically
+from pipelines.atomic import PARTIAL_SUFFIX, write_atomically
 from pipelines.errors import BessError, InputError
 from pipelines.scope import Scope
 from pipelines.site import Site
@@ -46,6 +47,13 @@ class Workdir:
     @property
     def published(self) -> Path:
         return self.root / "published"
+
+    def sweep(self) -> None:
+        """Remove what a killed run left half written. Call it with every lock held."""
+        for partial in (self.root / "store").rglob(f".*{PARTIAL_SUFFIX}"):
+            partial.unlink(missing_ok=True)
+        for folder in (self.root / "scratch").glob("tmp*"):
+            shutil.rmtree(folder, ignore_errors=True)
 
     @contextmanager
     def locked(self, names: Iterable[str]) -> Iterator[None]:

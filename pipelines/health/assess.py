@@ -28,12 +28,17 @@ def assess(
     events: Sequence[Event],
     as_of: date | None = None,
     version: str = "",
+    last_day: date | None = None,
 ) -> Assessment:
-    """Rank the racks from what was known on `as_of`; some curve must be no later than that."""
+    """Rank the racks from what was known on `as_of`; some curve must be no later than that.
+
+    Without `as_of`, everything is used, and racks are stale against `last_day`, the last day on
+    which the historian gave anything.
+    """
     labels = [label for label in model.labels if label.date <= (as_of or date.max)]
     curves = curves.filter(pl.col("date") <= (as_of or date.max))
-    changes = [c for c in to_changes(site, events) if c.date <= (as_of or date.max)]
-    as_of = as_of or curves["date"].sort()[-1]
+    as_of = as_of or last_day or curves["date"].sort()[-1]
+    changes = [change for change in to_changes(site, events) if change.date <= as_of]
     course = Course.of(model, curves, labels, changes)
     tied = tie_if_possible(course, labels)
     daily = daily_health(course, labels, tied).with_columns(

@@ -18,5 +18,7 @@ class TypedFile(Section):
 class Model(Section):
     tracking_uri: Annotated[str | None, AfterValidator(refuse_password)] = None
     promotion: Literal["gate", "approval"] = "gate"
+    gate_tolerance_pct: float = Field(0.3, ge=0)
+    retrain_days: int = Field(30, ge=1)
     end_of_life_pct: float = Field(80.0, gt=0, lt=100)
     stale_after_days: int = Field(7, ge=1)

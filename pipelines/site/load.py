@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import hashlib
+import os
 import re
 import tomllib
 from collections.abc import Sequence
@@ -17,6 +18,12 @@ from pipelines.site.schema import Site
 
 MAX_BYTES = 1_000_000
 
+# A deployment can point at its own services without editing the site file.
+_FROM_ENVIRONMENT = {
+    "BESS_MLFLOW_URI": ("model", "tracking_uri"),
+    "BESS_DASK_SCHEDULER": ("dask", "scheduler"),
+}
+
 
 def load_site(path: Path | str) -> Site:
     """Read and check a site file. Paths in it become relative to its folder."""
@@ -29,6 +36,9 @@ def load_site(path: Path | str) -> Site:
     except tomllib.TOMLDecodeError as error:
         hint = " Write a path with / or in 'single quotes'." if "\\" in text else ""
         raise InputError(f"{path}: not valid TOML: {error}.{hint}") from None
+    for variable, (section, key) in _FROM_ENVIRONMENT.items():
+        if os.environ.get(variable) and isinstance(content.setdefault(section, {}), dict):
+            content[section][key] = os.environ[variable]
     context = {
         "file": path,
         "folder": path.absolute().parent,

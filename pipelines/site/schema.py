@@ -1,5 +1,7 @@
 """The site file as a whole."""
 
+import hashlib
+import re
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -63,6 +65,16 @@ class Site(Section):
     def sha256(self) -> str:
         """Digest of the site file's text."""
         return self._sha256
+
+    @property
+    def slug(self) -> str:
+        """The name as the registry and Airflow can take it: "Plant A" gives plant-a."""
+        words = re.findall("[a-z0-9]+", self.name.lower())
+        slug = "-".join(words)
+        if self.name.isascii() and 0 < len(slug) <= 60:
+            return slug
+        # Two names must not meet just because letters were dropped.
+        return f"{slug[:60] or 'site'}-{hashlib.sha256(self.name.encode()).hexdigest()[:6]}"
 
     @property
     def rack_nominal_kwh(self) -> float:

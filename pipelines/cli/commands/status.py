@@ -1,0 +1,31 @@
+"""`bess status`."""
+
+from pipelines.cli.app import DEFAULT_WORKDIR, SiteFile, WorkdirOption, app, console, open_site
+from pipelines.cli.summary import print_results, print_table
+
+
+@app.command()
+def status(site_file: SiteFile, workdir: WorkdirOption = DEFAULT_WORKDIR) -> None:
+    """Show how far each step has got, what was set aside, and the latest ranking."""
+    import polars as pl
+
+    site, work = open_site(site_file, workdir, create=False)
+    store, rows = work.store, []
+    console.print(f"{site.name}: {len(site.plant.racks)} racks, in {work.root}")
+    for step, dataset in (("ingest", "samples"), ("validate", "quality"), ("indicators", "curves")):
+        days = sorted({partition.day for partition in store.partitions(dataset)})
+        rows.append((step, len(days), *((days[0], days[-1]) if days else (None, None))))
+    print_table(("step", "days", "first", "last"), rows)
+
+    coverage = store.read_if_present("results/coverage")
+    if coverage is not None:
+        aside = coverage.filter(~pl.col("valid"))
+        console.print(f"Set aside:  {len(aside):,} of {len(coverage):,} rack-days")
+        for cause, count in aside["cause"].value_counts(sort=True).rows():
+            console.print(f"{'':<12}{count:,} {cause}")
+    plant = store.read_if_present("results/plant")
+    if plant is not None:
+        row = plant.row(0, named=True)
+        model = f"model version {row['model_version']}" if row["model_version"] else "no model"
+        console.print(f"Ranked:     as of {row['as_of']}, {model}")
+    print_results(site, work)

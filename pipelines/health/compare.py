@@ -1,0 +1,140 @@
+"""The estimator beside simple baselines and general learners, on tests that none of them saw."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from models.series import Floats
+from models.soh.learners import NAMES, fit_learner
+from models.soh.tracking import fit_noise
+from pipelines.health.course import Course
+from pipelines.health.history import tie_if_possible
+from pipelines.health.index import NEAR_DAYS, learner_features, read_index, readings_of
+from pipelines.health.model import Label, Learned, first_labels, later_labels
+
+ESTIMATOR, LAST_TEST, STRAIGHT_LINE = "estimator", "last_test", "straight_line"
+GROUPS_OUT, LATER_OUT = "groups_left_out", "later_tests_left_out"
+
+_FOLDS = 4
+# A learner replaces the estimator only with this many tests of single racks, and a clear lead.
+_LABELS_FOR_A_LEARNER, _LEAD = 40, 0.7
+
+Errors = dict[str, dict[str, float]]
+"""Mean absolute error in points of SOH, by split and then by candidate."""
+
+
+@dataclass(frozen=True)
+class _Table:
+    """Indicators at each test that has data near it."""
+
+    features: dict[Label, Floats]
+
+    def of(self, labels: Sequence[Label]) -> Floats:
+        return np.array([self.features[label] for label in labels])
+
+
+def compare_candidates(course: Course) -> Errors:
+    """A split that leaves nothing to predict is absent, as is a candidate that cannot predict."""
+    labels, table = course.model.labels, _table(course)
+    measured, found = later_labels(labels), {}
+    for split, folds in ((GROUPS_OUT, _by_group(labels)), (LATER_OUT, _by_time(labels))):
+        errors: dict[str, list[float]] = {}
+        held = 0
+        for hidden in folds:
+            known = tuple(label for label in labels if label not in hidden)
+            held += len(hidden)
+            for name, predicted in _predictions(course, table, known, hidden):
+                errors.setdefault(name, []).extend(predicted - [measured[x] for x in hidden])
+        if held:
+            found[split] = {
+                name: float(np.mean(np.abs(e))) for name, e in errors.items() if len(e) == held
+            }
+    return found
+
+
+def prefer_learner(course: Course, errors: Errors) -> Course:
+    """The course under the best learner, if it has earned that; otherwise the one given."""
+    table, measured = _table(course), later_labels(course.model.labels)
+    single = [label for label in measured if len(label.racks) == 1 and label in table.features]
+    if len(single) < _LABELS_FOR_A_LEARNER or GROUPS_OUT not in errors:
+        return course
+    ahead = [
+        name
+        for name in NAMES
+        if all(e.get(name, np.inf) < _LEAD * e.get(ESTIMATOR, np.inf) for e in errors.values())
+    ]
+    if not ahead:
+        return course
+    name = min(ahead, key=errors[GROUPS_OUT].__getitem__)
+    labels = list(table.features)
+    learned = Learned(
+        name=name,
+        features=table.of(labels).tolist(),
+        loss_pct=[100 - measured.get(label, 100.0) for label in labels],
+        held_out_error=max(e[name] for e in errors.values()),
+    )
+    model = course.model.model_copy(update={"method": "learned", "learned": learned})
+    noise = fit_noise(readings_of(read_index(model, course.rows)))
+    return Course(model.model_copy(update={"noise": noise}), course.rows)
+
+
+def _by_group(labels: tuple[Label, ...]) -> list[list[Label]]:
+    """Folds that each hide all but the first tests of some groups."""
+    later = [label for label in later_labels(labels) if label.asset_id != "plant"]
+    groups = sorted({label.asset_id.split("-")[0] for label in later})
+    folds = [groups[n::_FOLDS] for n in range(min(_FOLDS, len(groups)))] if len(groups) > 1 else []
+    return [[x for x in later if x.asset_id.split("-")[0] in fold] for fold in folds]
+
+
+def _by_time(labels: tuple[Label, ...]) -> list[list[Label]]:
+    """One fold, which hides each asset's last test."""
+    last = {label.asset_id: label for label in later_labels(labels)}
+    return [list(last.values())] if last else []
+
+
+def _predictions(
+    course: Course, table: _Table, known: tuple[Label, ...], hidden: list[Label]
+) -> Iterator[tuple[str, Floats]]:
+    first, soh = first_labels(known), later_labels(known)
+
+    def age(label: Label) -> int:
+        return (label.date - first[label.asset_id].date).days
+
+    if tied := tie_if_possible(course, known):
+        now, then = (
+            np.array([tied.calibration.capacity(course.rows_of(x)).mean() for x in tests])
+            for tests in (hidden, [first[label.asset_id] for label in hidden])
+        )
+        yield ESTIMATOR, 100 * now / then
+    own = [[x for x in soh if x.asset_id == label.asset_id] for label in hidden]
+    yield LAST_TEST, np.array([soh[tests[-1]] if tests else 100.0 for tests in own])
+    if not soh:
+        return
+    # An asset with only its first test follows the line of the others.
+    lines = [
+        np.polyfit([0, *map(age, tests)], [100, *(soh[x] for x in tests)], 1)
+        for tests in (tests or list(soh) for tests in own)
+    ]
+    yield (
+        STRAIGHT_LINE,
+        np.array([np.polyval(k, age(x)) for k, x in zip(lines, hidden, strict=True)]),
+    )
+    usable = [label for label in known if label in table.features]
+    if any(label in soh for label in usable) and all(x in table.features for x in hidden):
+        target = np.array([soh.get(label, 100.0) for label in usable])
+        for name in NAMES if len(usable) >= 3 else ():
+            yield name, fit_learner(name, table.of(usable), target)(table.of(hidden))
+
+
+def _table(course: Course) -> _Table:
+    if course.model.bands is None:
+        return _Table({})
+    usable, features = learner_features(course.rows, course.model.bands)
+    life, day, found = course.points.life, course.points.day, {}
+    for label in course.model.labels:
+        rows = course.rows_of(label)
+        apart = np.where(usable & np.isin(life, life[rows]), np.abs(day - day[rows[0]]), np.inf)
+        if apart.min() <= NEAR_DAYS:
+            found[label] = features[apart <= apart.min() + 2].mean(axis=0)
+    return _Table(found)

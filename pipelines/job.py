@@ -1,0 +1,85 @@
+"""The main job: which stages each step runs for a site. The command line and the DAGs use this."""
+
+from collections.abc import Callable, Sequence
+
+from pipelines.cluster import shared_cluster
+from pipelines.scope import EVERYTHING, Outcome, Scope
+from pipelines.site import Site
+from pipelines.workdir import Workdir, group_locks
+
+Stage = Callable[[Site, Workdir, Scope], Outcome]
+STEPS = ("ingest", "validate", "indicators", "train", "rank", "plan", "publish")
+
+
+def run_job(
+    site: Site,
+    workdir: Workdir,
+    scope: Scope = EVERYTHING,
+    steps: Sequence[str] = STEPS,
+    report: Callable[[str, Outcome], None] = lambda step, outcome: None,
+) -> int:
+    """Run the steps in order on whatever is new, and return how much changed."""
+    changed = 0
+    # A whole job holds every lock, so that it is refused at once and not half way.
+    locks = [*group_locks(site, scope), "results"] if tuple(steps) == STEPS else []
+    with workdir.locked(locks), shared_cluster():
+        if locks and scope.groups is None:
+            workdir.sweep()
+        for step in steps:
+            for stage in stages_of(site, step):
+                outcome = stage(site, workdir, scope)
+                changed += outcome.changed
+                report(step, outcome)
+    return changed
+
+
+def stages_of(site: Site, step: str) -> list[Stage]:
+    """Stages are imported here, so that a step pays only for its own libraries."""
+    lithium = site.cell.chemistry != "lead_acid"
+    stages: list[Stage]
+    match step:
+        case "ingest":
+            from pipelines.stages.ingest import ingest
+
+            stages = [ingest]
+        case "validate":
+            from pipelines.stages.validate import validate
+
+            stages = [validate]
+        case "indicators":
+            from pipelines.stages.cells import compute_cell_indicators
+            from pipelines.stages.indicators import compute_indicators
+
+            stages = [compute_indicators, compute_cell_indicators] if lithium else []
+        case "train":
+            from pipelines.stages.train import train
+
+            stages = [train] if lithium else []
+            if not lithium:
+                from pipelines.stages.lead_acid import identify_strings
+
+                stages.append(identify_strings)
+        case "rank":
+            from pipelines.stages.cells import find_weak_cells
+            from pipelines.stages.rank import rank
+
+            stages = [rank, find_weak_cells] if lithium else [rank]
+            if site.impedance:
+                from pipelines.stages.impedance import assess_spectra
+
+                stages.insert(0, assess_spectra)
+            if site.soc:
+                from pipelines.stages.soc import estimate_charge
+
+                stages.append(estimate_charge)
+        case "plan":
+            from pipelines.stages.plan import plan
+
+            stages = [plan]
+        case "publish":
+            from pipelines.stages.publish import publish
+
+            stages = [publish]
+        case _:
+            raise ValueError(f"unknown step {step!r}; the steps are {', '.join(STEPS)}")
+    return stages

@@ -1,0 +1,173 @@
+"""One site's corner of an MLflow registry. MLflow is imported only when it is opened."""
+
+import json
+import logging
+import os
+import re
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
+
+from pipelines.errors import BessError
+from pipelines.registry.local import artifact_root, prepare_local_registry
+from pipelines.site import Site
+from pipelines.store import digest
+from pipelines.workdir import Workdir
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+    from mlflow.entities.model_registry import ModelVersion, RegisteredModel
+
+CHAMPION, CHALLENGER = "champion", "challenger"
+FOLDER = "mlflow"
+
+
+@dataclass(frozen=True)
+class Registry:
+    """Models are named `<site>.<name>`, so that several sites can share one server."""
+
+    client: "MlflowClient"
+    uri: str
+    prefix: str
+    workdir: Workdir
+    local: bool
+
+    @classmethod
+    def open(cls, site: Site, workdir: Workdir) -> "Registry":
+        # MLflow's own defaults wait minutes for a server that is down.
+        os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")
+        os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+        from mlflow import MlflowClient
+
+        for name in ("mlflow", "alembic", "urllib3"):
+            logging.getLogger(name).setLevel(logging.ERROR)
+        uri = site.model.tracking_uri
+        if not uri:
+            with workdir.locked(["~registry"]):
+                uri = prepare_local_registry(workdir.root / FOLDER)
+        with _reaching(uri):
+            client = MlflowClient(uri, uri)
+        return cls(client, uri, site.slug, workdir, not site.model.tracking_uri)
+
+    def full_name(self, name: str) -> str:
+        return f"{self.prefix}.{name}"
+
+    @contextmanager
+    def reaching(self) -> Iterator["MlflowClient"]:
+        """The client, with its failures turned into one message."""
+        with _reaching(self.uri):
+            yield self.client
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        (self.workdir.root / "scratch").mkdir(exist_ok=True)
+        with TemporaryDirectory(dir=self.workdir.root / "scratch") as folder:
+            yield Path(folder)
+
+    def model(self, name: str) -> "RegisteredModel | None":
+        with self.reaching() as client:
+            found = client.search_registered_models(f"name = '{self.full_name(name)}'")
+        return found[0] if found else None
+
+    def versions(self, name: str) -> list["ModelVersion"]:
+        """Oldest first."""
+        with self.reaching() as client:
+            found = client.search_model_versions(f"name = '{self.full_name(name)}'")
+        return sorted(found, key=lambda version: int(version.version))
+
+    def aliases(self, name: str) -> dict[str, str]:
+        if self.model(name) is None:
+            return {}
+        with self.reaching() as client:
+            found = client.get_registered_model(self.full_name(name)).aliases
+        return {alias: str(version) for alias, version in found.items()}
+
+    def log_run(
+        self, name: str, folder: Path, params: Mapping[str, object], metrics: Mapping[str, float]
+    ) -> tuple[str, str]:
+        """Log a folder of artifacts as a finished run; return its ID and the artifacts' URI."""
+        from mlflow.entities import Metric, Param
+
+        now = int(1000 * time.time())
+        with self.reaching() as client:
+            experiment = client.get_experiment_by_name(self.prefix)
+            location = artifact_root(self.workdir.root / FOLDER) if self.local else None
+            number = (
+                experiment.experiment_id
+                if experiment
+                else client.create_experiment(self.prefix, location)
+            )
+            run = client.create_run(number, run_name=name).info
+            client.log_batch(
+                run.run_id,
+                [Metric(key, float(value), now, 0) for key, value in metrics.items()],
+                [Param(key, str(value)) for key, value in params.items()],
+            )
+            client.log_artifacts(run.run_id, str(folder))
+            client.set_terminated(run.run_id)
+        return run.run_id, run.artifact_uri
+
+    def add_version(
+        self, name: str, source: str, run_id: str, tags: Mapping[str, str], description: str = ""
+    ) -> "ModelVersion":
+        with self.reaching() as client:
+            if self.model(name) is None:
+                client.create_registered_model(self.full_name(name))
+            return client.create_model_version(
+                self.full_name(name), source, run_id, dict(tags), description=description
+            )
+
+    @contextmanager
+    def downloaded(self, name: str, version: str) -> Iterator[Path]:
+        """A local copy of a version's files."""
+        from mlflow.artifacts import download_artifacts
+
+        with self.scratch() as folder:
+            with self.reaching() as client:
+                source = client.get_model_version_download_uri(self.full_name(name), version)
+                path = download_artifacts(source, dst_path=str(folder), tracking_uri=self.uri)
+            yield Path(path)
+
+    def register_document(
+        self, name: str, document: Mapping[str, Any], metrics: Mapping[str, float] | None = None
+    ) -> str:
+        """Make a JSON model the champion of `name`, unless it is the latest version already."""
+        text = json.dumps(document, sort_keys=True)
+        versions = self.versions(name)
+        if versions and versions[-1].tags.get("digest") == digest(text):
+            version = versions[-1]
+        else:
+            with self.scratch() as folder:
+                (folder / "model").mkdir()
+                (folder / "model" / "model.json").write_text(text, "utf-8")
+                run_id, artifacts = self.log_run(name, folder, {}, metrics or {})
+            version = self.add_version(name, f"{artifacts}/model", run_id, {"digest": digest(text)})
+        with self.reaching() as client:
+            client.set_registered_model_alias(self.full_name(name), CHAMPION, version.version)
+        return str(version.version)
+
+    def load_document(self, name: str) -> tuple[str, dict[str, Any]] | None:
+        """The champion's version and content, or None if there is none."""
+        version = self.aliases(name).get(CHAMPION)
+        if version is None:
+            return None
+        with self.downloaded(name, version) as folder:
+            return version, json.loads((folder / "model.json").read_bytes())
+
+
+@contextmanager
+def _reaching(uri: str) -> Iterator[None]:
+    from mlflow.exceptions import MlflowException
+    from sqlalchemy.exc import SQLAlchemyError
+
+    try:
+        yield
+    except (MlflowException, SQLAlchemyError, OSError) as error:
+        cause = str(error).splitlines()[0]
+        if re.search("Connection refused|Max retries|timed out", cause):
+            cause = "the server does not answer"
+        raise BessError(f"The MLflow registry at {uri} cannot be used: {cause}") from error

@@ -13,6 +13,8 @@ from pipelines.planning.task import Task, lineage, task_key
 from pipelines.site import Site
 from pipelines.site.maintenance import PLANT, Job
 
+# Bringing a job further forward than this would waste more of its interval than it is worth.
+_MAX_ADVANCE_DAYS = 183
 # evidence: the actions that make a rack stand out, and what is known of the other racks
 _BEARS_ON = {
     "soh": (("capacity_test", "replace"), "an SOH that is known well enough"),
@@ -58,7 +60,7 @@ def review_calendar(
     closed = {(e.finding, e.asset_id): e for e in standing(log) if e.calendar_date}
     alerts = [task for task in condition if task.status == "open"]
     groups = [str(Asset(number)) for number in site.plant.group_numbers]
-    unseen_from = planned_before + timedelta(1) if planned_before else day
+    unseen_from = (planned_before or day) + timedelta(1)
     reviews, current = [], set()
     for job in site_jobs(site):
         for asset_id in groups if job.per == "group" else [PLANT]:
@@ -110,9 +112,9 @@ def _review(
     actions, sound = _BEARS_ON[job.evidence]
     related = [t for t in alerts if t.action in actions and asset_id in lineage(t.asset_id)]
     if job.evidence == "cooling":
-        # A plant-wide service helps a hot rack; other jobs would only repeat the rack's own task.
+        # Sound temperatures do not show a dirty filter, so these jobs are only ever hastened.
         first = min(related, key=lambda task: task.due_date, default=None)
-        if first and first.due_date < due:
+        if first and 0 < (due - first.due_date).days <= _MAX_ADVANCE_DAYS:
             reason = f"It is due on {due}, but is needed sooner: {first.evidence}"
             return replace(review, decision="bring_forward", due_date=first.due_date, reason=reason)
         return review
@@ -140,7 +142,7 @@ def _review(
         reason = f"It is due on {due}, but would show the fault on {first.asset_id} now."
         if review.racks:
             reason = f"{reason.rstrip('.')}; {review.reason}"
-        if (due - first.due_date).days <= interval_days(site, job):
+        if (due - first.due_date).days <= _MAX_ADVANCE_DAYS:
             return replace(review, decision="bring_forward", due_date=first.due_date, reason=reason)
     return review
 

@@ -11,6 +11,8 @@ from pipelines.planning.task import Finding, Status, Task, lineage
 from pipelines.planning.work import effort
 from pipelines.site import Site
 
+_OUTLAST_REPLACEMENT = ("check_cooling", "restore_data")
+
 
 def advance(
     site: Site,
@@ -21,26 +23,26 @@ def advance(
 ) -> list[Task]:
     """The condition tasks on the evidence's day, from those of an earlier day."""
     tasks = {task.task_key: task for task in before if task.source == "condition"}
-    known = set(tasks)
     for key, finding in findings.items():
         if finding.raises and key not in tasks:
             tasks[key] = _opened(site, finding, evidence.as_of)
-    today = []
-    for task in apply_log(list(tasks.values()), log):
-        task = _after_records(task, evidence)
-        today.append(_follow(site, task, findings.get(task.task_key), evidence))
-    was_open = {task.task_key for task in before if task.status == "open"}
-    doomed = {t.asset_id: t for t in today if t.action == "replace" and t.status == "open"}
+    today = [
+        _follow(site, _after_records(task, evidence), findings.get(task.task_key), evidence)
+        for task in apply_log(list(tasks.values()), log)
+    ]
+    replacements = {task.asset_id: task for task in today if task.action == "replace"}
     earlier, result = {task.task_key: task for task in before}, []
     for task in today:
-        cover = next((doomed[name] for name in lineage(task.asset_id) if name in doomed), None)
-        if task.status != "open" or cover is None or not _covers(cover, task):
+        above = (replacements[name] for name in lineage(task.asset_id) if name in replacements)
+        cover = next((other for other in above if _covers(other, task)), None)
+        old = earlier.get(task.task_key)
+        if cover is None:
             result.append(task)
-        elif task.task_key in was_open:
+        elif old and old.status == "open":
             note = f"Superseded by {cover.task_key}."
             result.append(close(task, "cleared", evidence.as_of, note))
-        elif task.task_key in known:
-            result.append(earlier[task.task_key])
+        elif old:
+            result.append(old)
     return result
 
 
@@ -76,13 +78,19 @@ def close(task: Task, status: Status, day: date, note: str) -> Task:
 
 
 def _covers(replacement: Task, task: Task) -> bool:
-    """Whether a replacement makes a task pointless. Urgent work cannot wait for parts."""
-    if task is replacement or task.action in ("check_cooling", "restore_data"):
+    """Whether a replacement makes a task pointless."""
+    if task is replacement or task.status != "open" or task.action in _OUTLAST_REPLACEMENT:
         return False
-    return task.action == "capacity_test" or task.priority >= replacement.priority
+    if replacement.status == "done" and replacement.closed_on:
+        # The evidence is about the part that was taken out.
+        return task.evidence_date <= replacement.closed_on
+    # More urgent work cannot wait for parts.
+    lesser = task.action == "capacity_test" or task.priority >= replacement.priority
+    return replacement.status == "open" and lesser
 
 
 def _opened(site: Site, finding: Finding, day: date) -> Task:
+    work = effort(site, finding.action, finding.asset_id)
     return Task(
         finding.key,
         finding.asset_id,
@@ -91,12 +99,15 @@ def _opened(site: Site, finding: Finding, day: date) -> Task:
         day + timedelta(site.maintenance.rules.due_days[finding.priority - 1]),
         finding.title,
         finding.evidence,
-        *effort(site, finding.action, finding.asset_id),
+        work.trade,
+        work.hours,
+        work.outage,
         energy_at_stake_kwh=finding.energy_at_stake_kwh,
         finding=finding.finding,
         opened_on=day,
         evidence_date=finding.as_of,
         changed_on=day,
+        earliest_date=day + timedelta(work.lead_days),
     )
 
 
@@ -129,7 +140,9 @@ def _follow(site: Site, task: Task, finding: Finding | None, evidence: Evidence)
         if reason is None:
             return task
         return replace(fresh, change="reopened", reopened=task.reopened + 1, note=reason)
-    fresh = replace(fresh, opened_on=task.opened_on, note=task.note)
+    fresh = replace(
+        fresh, opened_on=task.opened_on, earliest_date=task.earliest_date, note=task.note
+    )
     if finding.raises and finding.priority < task.priority:
         return replace(fresh, change="escalated", due_date=min(task.due_date, fresh.due_date))
     # A priority never falls while its task is open, so a crew's dates stay put.

@@ -13,18 +13,23 @@ _FAR_GONE_PCT = 10.0
 _SOON_DAYS = 90
 # A rack must also lie this many robust deviations from the rest, whose spread grows with age.
 _OUTLIER_SIGMAS = 3.5
+_SIGMAS_PER_MAD = 1.4826
 _MIN_RACKS_FOR_SPREAD = 8
+# Many faulty racks widen the spread, and must not hide each other by it.
+_MOST_RAISED = 2.5
 
 
 def rack_findings(site: Site, evidence: Evidence) -> list[Finding]:
     racks = [rack for rack in evidence.racks.values() if rack["as_of"]]
-    fade_limit = _fade_limit(site, racks)
+    rules = site.maintenance.rules
+    fade_limit = _outlier_limit(racks, "relative_fade_pct", rules.relative_fade_pct)
+    excess_limit = _outlier_limit(racks, "resistance_excess_pct", rules.resistance_excess_pct)
     found: list[Finding] = []
     for rack in racks:
         found += _end_of_life(site, evidence, rack)
         if not recently_tested(site, evidence, rack["rack_id"]):
             found += _fast_fade(site, evidence, rack, fade_limit)
-        found += _resistance(site, rack)
+        found += _resistance(site, rack, excess_limit)
         found += _current_sensor(site, rack)
         found += _silence(site, evidence, rack)
     return [*_pool_doubts(site, evidence, found), *_untested_groups(site, evidence)]
@@ -75,6 +80,8 @@ def _end_of_life(site: Site, evidence: Evidence, rack: Row) -> Iterator[Finding]
         priority = 1 if soh <= limit - _FAR_GONE_PCT else 2
         title, raises = f"Replace rack {name}", decisive <= limit
         yield Finding(name, "end_of_life", "replace", priority, title, text, day, lost, raises)
+        if raises:
+            return
     if not tested and low <= limit + slack:
         text = (
             f"{describe_soh(rack)}, so only a test can tell whether it has passed the end of "
@@ -86,13 +93,13 @@ def _end_of_life(site: Site, evidence: Evidence, rack: Row) -> Iterator[Finding]
         )
 
 
-def _fade_limit(site: Site, racks: list[Row]) -> float:
-    fades = [rack["relative_fade_pct"] for rack in racks if rack["relative_fade_pct"] is not None]
-    limit = site.maintenance.rules.relative_fade_pct
-    if len(fades) < _MIN_RACKS_FOR_SPREAD:
+def _outlier_limit(racks: list[Row], column: str, limit: float) -> float:
+    values = [rack[column] for rack in racks if rack[column] is not None]
+    if len(values) < _MIN_RACKS_FOR_SPREAD:
         return limit
-    centre = median(fades)
-    return float(max(limit, _OUTLIER_SIGMAS * 1.4826 * median(abs(f - centre) for f in fades)))
+    centre = median(values)
+    spread = _SIGMAS_PER_MAD * median(abs(value - centre) for value in values)
+    return float(min(max(limit, _OUTLIER_SIGMAS * spread), _MOST_RAISED * limit))
 
 
 def _fast_fade(site: Site, evidence: Evidence, rack: Row, limit: float) -> Iterator[Finding]:
@@ -117,9 +124,9 @@ def _fast_fade(site: Site, evidence: Evidence, rack: Row, limit: float) -> Itera
     yield Finding(name, slug, "capacity_test", priority, title, text, rack["as_of"], lost, raises)
 
 
-def _resistance(site: Site, rack: Row) -> Iterator[Finding]:
+def _resistance(site: Site, rack: Row, limit: float) -> Iterator[Finding]:
     rules, excess, name = site.maintenance.rules, rack["resistance_excess_pct"], rack["rack_id"]
-    limit = rules.resistance_excess_pct
+    times = (excess or 0) / rules.resistance_excess_pct
     if excess is None or excess < limit * rules.release_fraction:
         return
     level = f", to {rack['resistance_mohm']:.0f} milliohm" if rack["resistance_mohm"] else ""
@@ -127,7 +134,7 @@ def _resistance(site: Site, rack: Row) -> Iterator[Finding]:
         name,
         "rack_resistance",
         "inspect_connection",
-        1 if excess >= 5 * limit else 2 if excess >= 2 * limit else 3,
+        1 if times >= 10 else 2 if times >= 4 else 3,
         f"Inspect connections of {name}",
         f"Resistance has grown {excess:.0f} % more than its peers and its own fade explain{level}.",
         rack["as_of"],

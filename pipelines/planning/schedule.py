@@ -81,36 +81,59 @@ class _Diary:
 
 def schedule(crew: Crew, tasks: Sequence[Task], as_of: date) -> tuple[list[Booking], list[Visit]]:
     """Book every task after `as_of`: urgent and protected work first, then by due date."""
-    diary, tomorrow = _Diary(crew), as_of + timedelta(1)
     queue = sorted(
-        tasks,
-        key=lambda t: (t.priority > 1 and not t.protected, t.due_date, t.priority, t.asset_id),
+        tasks, key=lambda t: (t.priority > 1, not t.protected, t.due_date, t.priority, t.asset_id)
     )
-    # Pressing work takes its days before anything that merely rides along with it.
-    for pressing in ([t for t in queue if t.priority <= 2], queue):
-        for task in pressing:
-            if task.task_key not in diary.bookings:
-                diary.book(task, _first_day(diary, task, tomorrow))
-            _share_outage(diary, task, pressing)
+
+    def lateness(diary: _Diary) -> list[int]:
+        late = [task for task in queue if diary.bookings[task.task_key].late]
+        pressing = sum(task.priority <= 2 for task in late)
+        return [sum(task.protected for task in late), pressing, len(late)]
+
+    # Filling each outage saves most, but may crowd out other groups' pressing work. So also try
+    # starting sooner, and booking that work first; a tie goes to the earliest attempt.
+    attempts = (
+        _fill(crew, queue, as_of + timedelta(1), passes, lead_days)
+        for passes in ((1, 4), (1, 2, 4))
+        for lead_days in (_LEAD_DAYS, 10 * _LEAD_DAYS)
+    )
+    diary = next(attempts)
+    if any(lateness(diary)):
+        diary = min([diary, *attempts], key=lateness)
     visits = [_visit(crew, *place, work) for place, work in sorted(diary.work.items())]
     return list(diary.bookings.values()), visits
 
 
-def _first_day(diary: _Diary, task: Task, tomorrow: date) -> date:
-    wanted = max(task.due_date - timedelta(_LEAD_DAYS), task.earliest_date or date.min)
+def _fill(
+    crew: Crew, queue: Sequence[Task], tomorrow: date, passes: Sequence[int], lead_days: int
+) -> _Diary:
+    """Each pass books the tasks up to one priority; later ones get the hours that are left."""
+    diary = _Diary(crew)
+    for lowest in passes:
+        groups = defaultdict(list)
+        for task in (admitted := [task for task in queue if task.priority <= lowest]):
+            groups[group_of(task.asset_id)].append(task)
+        for task in admitted:
+            if task.task_key not in diary.bookings:
+                diary.book(task, _first_day(diary, task, tomorrow, lead_days))
+            _share_outage(diary, task, groups[group_of(task.asset_id)])
+    return diary
+
+
+def _first_day(diary: _Diary, task: Task, tomorrow: date, lead_days: int) -> date:
     if task.priority == 1:
         return tomorrow
+    wanted = max(task.due_date - timedelta(lead_days), task.earliest_date or date.min)
     # A job that falls due on a day off is done before it, not after.
     last_chance = next(diary.workdays(task.due_date, -1))
     return max(min(wanted, last_chance), tomorrow)
 
 
-def _share_outage(diary: _Diary, lead: Task, queue: Sequence[Task]) -> None:
-    day, group = diary.bookings[lead.task_key].planned_end_date, group_of(lead.asset_id)
-    for task in queue:
+def _share_outage(diary: _Diary, lead: Task, neighbours: Sequence[Task]) -> None:
+    day = diary.bookings[lead.task_key].planned_end_date
+    for task in neighbours:
         if (
             task.task_key not in diary.bookings
-            and group_of(task.asset_id) == group
             and (task.earliest_date or day) <= day
             and 0 <= (task.due_date - day).days <= diary.crew.bundle_days
             and diary.room(day, task) + _EPSILON_H >= task.hours

@@ -9,13 +9,15 @@ class Effort(NamedTuple):
     trade: str
     hours: float
     outage: bool
+    lead_days: int = 0
+    """The wait for parts."""
 
 
 _BATTERY, _ELECTRICIAN, _CONTROLS = "battery technician", "electrician", "controls technician"
 _OTHER = Effort(_BATTERY, 2.0, False)
 _DEFAULTS = {
-    "replace": Effort(_BATTERY, 7.0, True),
-    "replace_module": Effort(_BATTERY, 2.0, True),
+    "replace": Effort(_BATTERY, 7.0, True, 7),
+    "replace_module": Effort(_BATTERY, 2.0, True, 7),
     "capacity_test": Effort(_BATTERY, 5.0, True),
     "inspect_connection": Effort(_ELECTRICIAN, 2.0, True),
     "rebalance": Effort(_BATTERY, 4.0, True),

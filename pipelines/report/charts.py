@@ -19,7 +19,7 @@ MAX_CELLS = 150_000
 _SOH = {"soh_pct": 2, "soh_low_pct": 1, "soh_high_pct": 1}
 # column: label, decimals, and the least span of its axis, so that noise does not look like news
 INDICATORS = {
-    "relative_fade_pct": ("Fade beyond the median rack (points)", 1, 4),
+    "relative_fade_pct": ("Fade beyond median rack (points)", 1, 4),
     "resistance_mohm": ("Resistance at 25 °C (mΩ)", 1, 0),
     "resistance_excess_pct": ("Excess resistance (%)", 1, 20),
     "share_pct": ("Share of the group's charge (%)", 1, 2),

@@ -59,6 +59,7 @@ def render_report(site: Site, results: Results, release: str) -> bytes:
             movement=summary.soh_movement(results, as_of),
             fresh_racks=summary.fresh_racks(results),
             set_aside=summary.reasons_set_aside(results),
+            calendar=summary.calendar_lines(results),
             plant_rows=summary.plant_rows(site),
             sections=sections,
             style=Markup(_static("report.css")),

@@ -77,6 +77,15 @@ def reasons_set_aside(results: Results) -> list[Row]:
     return rows_of(causes.sort("rack_days", "cause", descending=[True, False]))
 
 
+def calendar_lines(results: Results) -> list[Row]:
+    """Calendar jobs with one line for all groups that are treated alike; decisions first."""
+    lines = results["calendar"].group_by(
+        "title", "due_date", "decision", "reason", maintain_order=True
+    )
+    merged = lines.agg(pl.col("asset_id").str.join(", "), pl.sum("outage_hours_saved"))
+    return rows_of(merged.sort(pl.col("decision") == "keep", maintain_order=True))
+
+
 def plant_rows(site: Site) -> dict[str, list[str]]:
     """The rack identifiers of each group, in their places."""
     rows: dict[str, list[str]] = {}

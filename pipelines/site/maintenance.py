@@ -27,7 +27,7 @@ _Line = Annotated[str, AfterValidator(_one_line)]
 
 
 class Rules(Section):
-    resistance_excess_pct: float = Field(20.0, gt=0)
+    resistance_excess_pct: float = Field(10.0, gt=0)
     relative_fade_pct: float = Field(4.0, gt=0)
     current_gain_pct: float = Field(2.5, gt=0)
     current_offset_c_rate: float = Field(0.015, gt=0)
@@ -54,6 +54,7 @@ class Work(Section):
     trade: _Line | None = None
     hours: float | None = Field(None, gt=0, le=1000)
     outage: bool | None = None
+    lead_days: _Days | None = None
 
 
 class Crew(Section):

@@ -5,7 +5,7 @@ const MEASURES = {
   fade_pct_per_year: ["Fade (points a year)", 1, 5],
   resistance_excess_pct: ["Excess resistance (%)", 1, 40],
 };
-const COVERAGE = [["No data", "#e3e8ed"], ["Set aside", ORANGE], ["Valid, part of the day", "#a9d3ee"], ["Valid", "#3f8fc4"]];
+const COVERAGE = [["No data", "#566573"], ["Set aside", ORANGE], ["Valid, part of the day", "#fee391"], ["Valid", "#cfe6f5"]];
 const FAMILIES = { linear: "Linear regression", svr: "Support vector regression", boosting: "Boosted trees" };
 
 function startMap(data) {
@@ -65,7 +65,7 @@ async function drawOneToAll(data, group) {
       hovertemplate: "%{y}, %{x}: %{z:+.1f} points<extra></extra>",
     };
     await draw(plot, [trace], {
-      xaxis: { type: "category", showgrid: false, nticks: 5, tickangle: 0 },
+      xaxis: { type: "category", showgrid: false, nticks: 4, tickangle: 0 },
       yaxis: { autorange: "reversed", showgrid: false },
     });
   }

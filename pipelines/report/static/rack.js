@@ -125,7 +125,7 @@ async function drawIndicators(data, name) {
     draw(plot, traces, {
       showlegend: false,
       hovermode: "x unified",
-      xaxis: { nticks: 4, tickangle: 0 },
+      xaxis: { nticks: innerWidth < 760 ? 2 : 4, tickangle: 0 },
       yaxis: { range: paddedRange([...own, ...data.medians[column]], least), nticks: 5, hoverformat: `.${decimals}f` },
     });
   }
@@ -163,7 +163,7 @@ async function drawCells(data, name) {
   byId("cell-note").textContent = `${count || "none"} of ${values.length} with a finding${blank ? `; ${blank} not measured (blank)` : ""}`;
   await draw(byId("cell-plot"), traces, {
     showlegend: count > 0,
-    xaxis: { showgrid: false, tickangle: 0, range: [-0.5, width - 0.5] },
+    xaxis: { showgrid: false, tickangle: 0, nticks: Math.floor(byId("cell-plot").clientWidth / 42), range: [-0.5, width - 0.5] },
     yaxis: { showgrid: false, range: [y.length - 0.5, -0.5] },
   });
 }

@@ -1,0 +1,176 @@
+"""Replay a simulated plant day by day: when is each planted fault raised, and what else is?
+
+Usage: python -m benchmarks.replay_plan FOLDER [--seed N] [--duty D] [--sound] [--days N]
+
+Ingest, validation and indicators look at one day each, so they run once. The model is then
+refitted on the train stage's schedule, and each day is ranked and planned from the data and tests
+up to that day. Every refit is used: the registry and its promotion gate are left out.
+"""
+
+import argparse
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import date, timedelta
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from pipelines.assets import Asset
+from pipelines.health.assess import assess
+from pipelines.health.fit import fit_plant
+from pipelines.health.inputs import load_curves
+from pipelines.job import run_job
+from pipelines.planning.evidence import Evidence
+from pipelines.planning.planner import make_plan
+from pipelines.planning.task import Task, lineage
+from pipelines.progress import track
+from pipelines.reading.records import plausible_capacity_tests
+from pipelines.sandbox import Fault, PlantSpec, write_site
+from pipelines.sandbox.spec import CELL_FAULTS, Duty
+from pipelines.scope import Scope
+from pipelines.site import Site, load_site
+from pipelines.stages.cells import find_weak_cells
+from pipelines.workdir import Workdir
+
+GROUPS, RACKS, MODULES, CELLS = 3, 8, 2, 8
+EXPECTED = {
+    "knee": ("capacity_test", "replace"),
+    "resistance": ("inspect_connection",),
+    "current_gain": ("check_sensor",),
+    "current_offset": ("check_sensor",),
+    "cooling": ("check_cooling",),
+    "low_capacity": ("replace",),
+    "high_resistance": ("inspect_connection",),
+    "imbalance": ("rebalance",),
+    "self_discharge": ("replace",),
+    "stuck_sensor": ("check_sensor",),
+}
+# A leaking cell would be empty within a year, so it is mended. All other faults stay to the end.
+_LEAK_DAYS = 45
+
+
+@dataclass(frozen=True)
+class Score:
+    delays: dict[Fault, int | None]
+    """Days from each fault's start to its task; None if it got none."""
+    false_tasks: list[Task]
+    """Every other opening or reopening, on a faulty rack or a sound one."""
+    rack_years: float
+
+
+def plant_spec(seed: int, days: int, duty: Duty, sound: bool) -> PlantSpec:
+    """One fault of each kind, of the simulator's default size, at seeded places and times."""
+    rng, start = np.random.default_rng(seed), PlantSpec.start
+    racks = np.array([rng.permutation(RACKS) + 1 for _ in range(GROUPS)])
+    faults = []
+    for n, kind in enumerate(() if sound else EXPECTED):
+        asset = Asset(n % GROUPS + 1, int(racks[n % GROUPS, n // GROUPS]))
+        if kind in CELL_FAULTS:
+            asset = Asset(*asset[:2], *(int(rng.integers(k)) + 1 for k in (MODULES, CELLS)))
+        # A knee starts gently, so it is given at least half of the replay to show.
+        begins = start + timedelta(int(days * rng.uniform(0.15, 0.5 if kind == "knee" else 0.85)))
+        end = begins + timedelta(_LEAK_DAYS) if kind == "self_discharge" else None
+        faults.append(Fault(kind, str(asset), begins, end=end))
+    return PlantSpec(
+        GROUPS,
+        RACKS,
+        MODULES,
+        CELLS,
+        seed=seed,
+        duty=duty,
+        days=tuple(range(days)),
+        period_s=30,
+        cell_tags=True,
+        faults=tuple(faults),
+    )
+
+
+def daily_evidence(site: Site, workdir: Workdir, days: list[date]) -> Iterator[Evidence]:
+    all_curves, all_tests = load_curves(site, workdir), plausible_capacity_tests(site)[0]
+    model, tests_seen = None, 0
+    for day in track(days, "Replaying", len(days)):
+        curves = all_curves.filter(pl.col("date") <= day)
+        tests = [test for test in all_tests if test.date <= day]
+        if model is None or len(tests) > tests_seen or _is_old(site, model.data_end, days[0], day):
+            model, tests_seen = fit_plant(site, curves, tests, []), len(tests)
+        found = assess(site, model, curves, [], day)
+        find_weak_cells(site, workdir, Scope(end=day))
+        tables = {"racks": found.racks, "groups": found.groups, "plant": found.plant}
+        tables["group_tests"] = pl.DataFrame(
+            [{"date": label.date, "asset_id": label.asset_id} for label in model.labels]
+        )
+        for name in ("cells", "balance", "alarms", "thermal"):
+            tables[name] = workdir.store.read(f"results/{name}")
+        yield Evidence(day, tables)
+
+
+def _is_old(site: Site, fitted: date, first: date, day: date) -> bool:
+    return (day - fitted).days >= min(site.model.retrain_days, (fitted - first).days + 1)
+
+
+def openings(site: Site, days: Iterable[Evidence]) -> list[Task]:
+    """Each task as it was when it opened, and again each time that it reopened."""
+    tasks: list[Task] = []
+    opened, yesterday = [], None
+    for evidence in days:
+        was_open = {task.task_key for task in tasks if task.status == "open"}
+        plan = make_plan(site, evidence, tasks, yesterday)
+        opened += [task for task in plan.open_tasks if task.task_key not in was_open]
+        tasks, yesterday = plan.tasks, evidence.as_of
+    return opened
+
+
+def score(spec: PlantSpec, opened: list[Task]) -> Score:
+    left, delays = list(opened), dict.fromkeys(spec.faults, None)
+    found: dict[Fault, int | None] = {}
+    for fault in spec.faults:
+        for task in left:
+            on_it = task.asset_id in lineage(fault.asset_id)[:-2]
+            if on_it and task.action in EXPECTED[fault.kind] and task.opened_on >= fault.start:
+                found[fault] = (task.opened_on - fault.start).days
+                left.remove(task)
+                break
+    return Score({**delays, **found}, left, len(spec.racks) * len(spec.days) / 365.25)
+
+
+def prepare(spec: PlantSpec, folder: Path) -> tuple[Site, Workdir]:
+    """Simulate and store the plant, unless the folder already holds this one."""
+    folder /= f"{spec.duty}-{spec.seed}-{len(spec.faults)}-{len(spec.days)}"
+    if not (folder / "site.toml").exists():
+        write_site(spec, folder)
+    site = load_site(folder)
+    workdir = Workdir.open(site, folder / "work")
+    run_job(site, workdir, steps=("ingest", "validate", "indicators"))
+    return site, workdir
+
+
+def show(result: Score) -> None:
+    for fault, delay in result.delays.items():
+        outcome = "MISSED" if delay is None else f"raised after {delay} days"
+        print(f"{fault.kind:16} {fault.asset_id:16} from {fault.start}  {outcome}")
+    for task in result.false_tasks:
+        print(f"FALSE {task.opened_on} {task.asset_id} {task.action}: {task.evidence}")
+    count = len(result.false_tasks)
+    print(
+        f"{count} false tasks in {result.rack_years:.1f} simulated rack-years: "
+        f"{count / result.rack_years:.3f} per rack-year"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--days", type=int, default=548)
+    duties = ("frequency_response", "daily_cycling")
+    parser.add_argument("--duty", choices=duties, default=duties[0])
+    parser.add_argument("--sound", action="store_true", help="plant no faults")
+    given = parser.parse_args()
+    spec = plant_spec(given.seed, given.days, given.duty, given.sound)
+    site, workdir = prepare(spec, given.folder)
+    show(score(spec, openings(site, daily_evidence(site, workdir, list(spec.dates)))))
+
+
+if __name__ == "__main__":
+    main()

@@ -51,7 +51,8 @@ def import_completions(
     )
     with appending(workdir) as log:
         entries, unfinished, foreign = _entries(site, table, current_tasks(workdir, log))
-        known, last = Counter(map(_act, log)), {}
+        known = Counter(map(_act, log))
+        last: dict[str, tuple[object, ...]] = {}
         before = len(log)
         for entry in entries:
             repeated = last.get(entry.task_key) == _act(entry)

@@ -26,8 +26,12 @@ def rack_findings(site: Site, evidence: Evidence) -> list[Finding]:
     excess_limit = _outlier_limit(racks, "resistance_excess_pct", rules.resistance_excess_pct)
     found: list[Finding] = []
     for rack in racks:
-        found += _end_of_life(site, evidence, rack)
-        if not recently_tested(site, evidence, rack["rack_id"]):
+        # A string judged by impedance has the SOH of its worst block, which gets its own finding.
+        if rack["method"] != "impedance":
+            found += _end_of_life(site, evidence, rack)
+        # Lead-acid fade may be recoverable, and that method's own findings say how.
+        lead_acid = rack["method"] in ("impedance", "lead_acid")
+        if not lead_acid and not recently_tested(site, evidence, rack["rack_id"]):
             found += _fast_fade(site, evidence, rack, fade_limit)
         found += _resistance(site, rack, excess_limit)
         found += _current_sensor(site, rack)
@@ -134,7 +138,7 @@ def _resistance(site: Site, rack: Row, limit: float) -> Iterator[Finding]:
         name,
         "rack_resistance",
         "inspect_connection",
-        1 if times >= 10 else 2 if times >= 4 else 3,
+        1 if times >= 12 else 2 if times >= 5 else 3,
         f"Inspect connections of {name}",
         f"Resistance has grown {excess:.0f} % more than its peers and its own fade explain{level}.",
         rack["as_of"],

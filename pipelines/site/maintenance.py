@@ -27,7 +27,7 @@ _Line = Annotated[str, AfterValidator(_one_line)]
 
 
 class Rules(Section):
-    resistance_excess_pct: float = Field(10.0, gt=0)
+    resistance_excess_pct: float = Field(8.0, gt=0)
     relative_fade_pct: float = Field(4.0, gt=0)
     current_gain_pct: float = Field(2.5, gt=0)
     current_offset_c_rate: float = Field(0.015, gt=0)

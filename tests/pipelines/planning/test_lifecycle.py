@@ -16,9 +16,9 @@ def report(plant, task, status, n, **details):
 
 def test_a_value_that_hovers_at_its_threshold_keeps_one_unchanged_task(planner):
     plant = planner()
-    assert plant.on(0, **excess(9.5)) == []
-    (first,) = plant.on(1, **excess(10.5))
-    for n, value in enumerate([9.5, 10.5, 7.5, 2.0, 11.0] * 4 + [8.0] * 30, 2):
+    assert plant.on(0, **excess(7.5)) == []
+    (first,) = plant.on(1, **excess(8.5))
+    for n, value in enumerate([7.5, 8.5, 6.0, 2.0, 9.0] * 4 + [6.5] * 30, 2):
         (task,) = plant.on(n, **excess(value))
         assert (task.task_key, task.due_date, task.changed_on) == (first.task_key, day(61), day(1))
 

@@ -78,6 +78,10 @@ def test_a_fresh_test_of_the_rack_settles_the_doubt(planner):
     assert said(planner().on(0, tests, G01_R02={"soh_pct": 79.5})) == [("G01-R02", "replace", 2)]
 
 
+def test_one_bad_block_does_not_condemn_its_string(planner):
+    assert planner().on(0, G01_R01={"soh_pct": 60.0, "knee": True, "method": "impedance"}) == []
+
+
 def test_a_rack_known_to_be_offline_is_not_chased_for_data(planner):
     offline = [Event(day(-44), Asset(1), "offline")]
     assert planner().on(0, events=offline, G01_R02={"as_of": day(-45)}) == []

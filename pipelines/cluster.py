@@ -2,10 +2,11 @@
 
 import logging
 import os
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from itertools import islice
@@ -103,18 +104,24 @@ def run_split_tasks(
     return _run(site, workdir, submit, len(items), tasks, label)
 
 
-def _run(
-    site: Site, workdir: Workdir, submit: _Submit, count: int, tasks: int, label: str
-) -> list[Any]:
-    if not count:
-        return []
+def client_for(site: Site, workdir: Workdir, tasks: int = 0) -> "Client":
+    """The client that this many tasks would run on. Call it within `shared_cluster`."""
     with shared_cluster() as session:
         processes = site.dask.processes
         if site.dask.scheduler or processes is None:
             processes = bool(site.dask.scheduler) or tasks >= _PROCESSES_FROM_TASKS
         if processes not in session.clients:
             session.clients[processes] = _connect(site, workdir, processes, session.stack)
-        finished = _completed(site, session.clients[processes], submit, count, tasks / count)
+        return session.clients[processes]
+
+
+def _run(
+    site: Site, workdir: Workdir, submit: _Submit, count: int, tasks: int, label: str
+) -> list[Any]:
+    if not count:
+        return []
+    with shared_cluster():
+        finished = _completed(site, client_for(site, workdir, tasks), submit, count, tasks / count)
         results = dict(track(finished, label, count))
     return [results[index] for index in range(count)]
 
@@ -124,6 +131,7 @@ def _completed(
 ) -> Iterator[tuple[int, Any]]:
     """Keep a bounded number of tasks in flight, so that memory does not grow with the period."""
     from distributed import KilledWorker
+    from distributed.comm import CommClosedError
 
     running: dict[Future, int] = {}
     done: SimpleQueue[Future] = SimpleQueue()
@@ -138,8 +146,9 @@ def _completed(
         threads = max(1, sum(client.nthreads().values()))
         start(threads * max(2, round(_QUEUED_PER_THREAD / tasks_each)))
         while running:
-            future = _next_done(site, client, done)
-            result = future.result()
+            future = _await(site, client, done.get)
+            # A finished task has to run again if its worker dies before the result is fetched.
+            result = _await(site, client, future.result)
             if isinstance(result, BessError):
                 raise result
             start(1)
@@ -148,20 +157,25 @@ def _completed(
         raise BessError(
             f"Dask workers kept dying on one task; check their memory. {error}"
         ) from None
-    except CancelledError:
+    except (CancelledError, CommClosedError):
         raise _lost(site, "it stopped answering") from None
     finally:
-        # Tasks must not go on writing once the caller has given up its locks.
+        # Queued tasks must not start once the caller has given up its locks.
         for future in running:
             future.release()
 
 
-def _next_done(site: Site, client: "Client", done: "SimpleQueue[Future]") -> "Future":
-    """Wait for a task, but not for ever on a cluster that has lost all its workers."""
-    deserted = False
+def _await(site: Site, client: "Client", fetch: Callable[..., R]) -> R:
+    """Wait for something, but not for ever on a cluster that has lost all its workers."""
+    deserted, wait_s = False, site.dask.timeout_s / 2
     while True:
-        with suppress(Empty):
-            return done.get(timeout=site.dask.timeout_s / 2)
+        began = time.monotonic()
+        try:
+            return fetch(timeout=wait_s)
+        except (Empty, TimeoutError):
+            # An early timeout is the task's own, and asking again would only repeat it.
+            if time.monotonic() - began < wait_s / 2:
+                raise
         if client.status != "running":
             raise _lost(site, "it stopped answering")
         was_deserted, deserted = deserted, not client.nthreads()

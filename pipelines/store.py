@@ -37,6 +37,11 @@ def digest(*parts: object) -> str:
     return state.hexdigest()[:20]
 
 
+def _read_local(path: str) -> pa.Buffer:
+    with pa.OSFile(path) as file:
+        return file.read_buffer()
+
+
 class Store:
     """Tables and small JSON documents by name. Cheap to send to a Dask worker."""
 
@@ -77,10 +82,27 @@ class Store:
     @contextmanager
     def opened(self, name: str) -> Iterator[pq.ParquetFile]:
         """Open a table. A damaged one is moved aside, so that the next run makes it again."""
+        with self._content(name) as content:
+            yield pq.ParquetFile(content, page_checksum_verification=True)
+
+    def read_wide(self, name: str, *, last_row_group: bool = False) -> pa.Table:
+        """Read a table of hundreds of columns, without the Python work that each would cost."""
+        with self._content(name) as content:
+            reader = pq.ParquetReader()
+            reader.open(content, page_checksum_verification=True)
+            groups = list(range(reader.num_row_groups))
+            return reader.read_row_groups(
+                groups[-1:] if last_row_group else groups, use_threads=False
+            )
+
+    @contextmanager
+    def _content(self, name: str) -> Iterator[pa.NativeFile]:
+        path = self.path(name)
         with self._reaching():
-            content = self.fs.cat_file(self.path(name))
+            # Arrow's allocator reuses its memory, where bytes would take fresh pages every time.
+            content = _read_local(path) if self.local else self.fs.cat_file(path)
         try:
-            yield pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
+            yield pa.BufferReader(content)
         except (pa.ArrowInvalid, OSError) as error:
             raise self.set_aside(name, error) from error
 

@@ -18,6 +18,8 @@ _SLOW_DAYS, _OFFSET_DAYS, _DRIFT_DAYS, _SENSOR_DAYS = 7, 3, 10, 2
 # A rack's own scatter is blended with its group's, as if the group had lent it this many cells.
 _LENT_CELLS = 50
 _MAD_TO_SD = 1.4826
+# A median of a few slopes has longer tails than a normal distribution.
+_DRIFT_TAIL = 1.2
 _UNUSABLE_SHARE = 0.4
 _LEAST_BLOCKS = 4
 _BIAS_MV = 10.0
@@ -125,6 +127,7 @@ def judge_cells(days: CellDays, limits: Thresholds) -> Verdicts:
         Cause.ERRATIC: noise_mv >= np.maximum(erratic_mv, _ERRATIC_RATIO * usual_noise_mv),
     }
     scores = {cause: size / _scatter(size) for cause, (size, _, _) in tests.items()}
+    scores[Cause.SELF_DISCHARGE] /= _DRIFT_TAIL
     for cause, (size, least, possible) in tests.items():
         holds[cause] = (size >= least) & (scores[cause] >= limits.deviations) & possible
     named = np.select(list(holds.values()), list(holds), Cause.NONE)

@@ -1,6 +1,7 @@
 """The result table of voltage alarms."""
 
 from datetime import UTC, date, datetime
+from typing import Any
 
 import polars as pl
 
@@ -8,21 +9,20 @@ from pipelines.assets import Asset
 from pipelines.cells.watch import ALARM_FIELDS, alarm_limits
 from pipelines.site import Site
 
-ALARMS = pl.Schema(
-    {
-        "date": date,
-        "asset_id": str,
-        "rack_id": str,
-        "alarm": str,
-        "first_at": pl.Datetime("us", "UTC"),
-        "episodes": int,
-        "duration_s": float,
-        "extreme_v": float,
-        "limit_v": float,
-        "advice": str,
-        "evidence": str,
-    }
-)
+_COLUMNS: dict[str, Any] = {
+    "date": date,
+    "asset_id": str,
+    "rack_id": str,
+    "alarm": str,
+    "first_at": pl.Datetime("us", "UTC"),
+    "episodes": int,
+    "duration_s": float,
+    "extreme_v": float,
+    "limit_v": float,
+    "advice": str,
+    "evidence": str,
+}
+ALARMS = pl.Schema(_COLUMNS)
 _FOR_A_CELL = "Compare it with the other cells, balance it, and check its sense wire."
 _ADVICE = {
     "cell_over_voltage": _FOR_A_CELL,

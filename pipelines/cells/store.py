@@ -12,9 +12,8 @@ from functools import lru_cache
 import numpy as np
 import polars as pl
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from models.cells.voltages import ABSENT, CellVoltages
+from models.cells.voltages import ABSENT, CellVoltages, Millivolts
 from pipelines.assets import Asset
 from pipelines.errors import BessError, InputError
 from pipelines.scope import Partition
@@ -110,11 +109,9 @@ def read_cells(
     If the file is lost or damaged, its day is marked for the next ingest.
     """
     name = samples_table(day, rack)
+    late = from_s is not None and from_s >= midnight_s(day) + _LAST_HOUR_S
     try:
-        with store.opened(name) as file:
-            groups = range(file.num_row_groups)
-            late = from_s is not None and from_s >= midnight_s(day) + _LAST_HOUR_S
-            table = _decode(file, groups[-1:] if late else groups)
+        table = store.read_wide(name, last_row_group=late)
     except BessError as error:
         if store.exists(name):
             raise
@@ -125,7 +122,8 @@ def read_cells(
             f"The cell voltages of {rack} on {day} are lost; the next run reads them from the "
             f"historian again. {error}"
         ) from error
-    if table.column_names[1:] != cell_names(plant):
+    names = cell_names(plant)
+    if (table.num_columns - 1, table.field(table.num_columns - 1).name) != (len(names), names[-1]):
         raise InputError(
             f"{store.path(name)} holds the cells {table.column_names[1]} to "
             f"{table.column_names[-1]}, which is not the layout under [plant] in the site file. "
@@ -135,12 +133,10 @@ def read_cells(
     return cells if from_s is None else cells.between(from_s, midnight_s(day) + DAY_S)
 
 
-def _decode(file: pq.ParquetFile, groups: range) -> pa.Table:
-    return file.read_row_groups(list(groups), use_threads=False)
-
-
-def _as_rows(table: pa.Table) -> np.ndarray:
-    if any(field.nullable for field in table.schema):
+def _as_rows(table: pa.Table) -> Millivolts:
+    try:
+        return np.asarray(table.to_tensor(row_major=False)).T
+    # It refuses nulls, and asking each column first would take longer than the copy.
+    except pa.ArrowTypeError:
         absent = pa.scalar(ABSENT, pa.int16())
         return np.stack([column.fill_null(absent).to_numpy() for column in table.columns])
-    return np.asarray(table.to_tensor(row_major=False)).T

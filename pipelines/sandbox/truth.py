@@ -36,7 +36,7 @@ def rack_truth(spec: PlantSpec, dates: Iterable[date] | None = None) -> pl.DataF
                 rack = Asset(group, row + 1)
                 new = _measures(spec, group, spec.installed(group, row + 1, day))[row]
                 planted = "+".join(fault.kind for fault in faults if fault.asset == rack)
-                soh_pct, lost_pct = 100 * now[0] / new[0], 100 * (1 - now[3:] / new[3:])
+                soh_pct, lost_pct = 100 * (now[0] / new[0]), 100 * (1 - now[3:] / new[3:])
                 rows.append((day, group, str(rack), now[0], planted, soh_pct, *now[1:3], *lost_pct))
     names = ["date", "group", "rack_id", "energy_kwh", "planted_fault", "soh_pct", "capacity_ah"]
     names += ["resistance_mohm", "lithium_loss_pct", "negative_loss_pct", "positive_loss_pct"]

@@ -13,6 +13,7 @@ from pipelines.cells.results import CELLS, balance_racks, judge_group, roll_up_m
 from pipelines.cells.thermal import THERMAL, judge_temperatures
 from pipelines.cells.watch import WATCH
 from pipelines.cluster import run_split_tasks
+from pipelines.planning.completions import completed_events
 from pipelines.reading.records import read_events
 from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
@@ -81,7 +82,7 @@ def find_weak_cells(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> 
 
 
 def _renewals(site: Site, workdir: Workdir) -> list[tuple[Asset, date]]:
-    events = read_events(site)
+    events = [*read_events(site), *completed_events(site, workdir)]
     # A rack's new sensor is its current sensor, which no comparison of its cells depends on.
     return [
         (event.asset, event.date)

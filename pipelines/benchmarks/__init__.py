@@ -1,0 +1,1 @@
+"""What `bess benchmark` measures."""

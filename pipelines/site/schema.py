@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import Field, PrivateAttr, field_validator
 
+from pipelines.site.airflow import Airflow
 from pipelines.site.cells import Cells
 from pipelines.site.health import Model, TypedFile
 from pipelines.site.historian import Historian
@@ -37,6 +38,7 @@ class Site(Section):
     soc: Soc | None = None
     lead_acid: LeadAcid = LeadAcid()
     impedance: Impedance | None = None
+    airflow: Airflow = Airflow()
     dask: Dask = Dask()
     store: StoreLocation = StoreLocation()
 

@@ -16,6 +16,7 @@ from pipelines.reading.records import Event
 from pipelines.registry import CHAMPION, Registry
 from pipelines.registry.review import Review
 from pipelines.samples import QUALITY
+from pipelines.scheduling import expected_day
 from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
 from pipelines.store import digest
@@ -26,14 +27,14 @@ _VERSION = 1
 
 
 def rank(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
-    """Rank as of `scope.end` or, without one, the last day that has data."""
+    """Rank as of `scope.end` or, without one, the last day that has or should have data."""
     store = workdir.store
     with workdir.locked(["results"]):
         days = store.partitions(QUALITY, Scope(end=scope.end))
         if not days:
             until = f" up to {scope.end}" if scope.end else ""
             raise InputError(f"{workdir.root}: no validated data{until}, so nothing to rank.")
-        as_of = scope.end or days[-1].day
+        as_of = scope.end or max(days[-1].day, expected_day(workdir) or date.min)
         events = load_events(site, workdir)
         labels = load_labels(site, workdir, events, scope.end)[0]
         inputs, score = _scorer(site, workdir, scope, as_of, events)

@@ -28,7 +28,7 @@ _UNSETTLED_DAYS = 7
 
 
 def train(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
-    """Register a version if the tests, the settings or settled data have changed, or time passed."""
+    """Register a version if tests, layout or settled data have changed, or the last is old."""
     with workdir.locked(["results"]):
         stamps = curve_stamps(workdir, scope)
         events = load_events(site, workdir)

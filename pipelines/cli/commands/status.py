@@ -7,7 +7,11 @@ from pipelines.cli.summary import print_results, print_table
 @app.command()
 def status(site_file: SiteFile, workdir: WorkdirOption = DEFAULT_WORKDIR) -> None:
     """Show how far each step has got, what was set aside, and the latest ranking."""
+    import json
+
     import polars as pl
+
+    from pipelines.scheduling import FAILURES
 
     site, work = open_site(site_file, workdir, create=False)
     store, rows = work.store, []
@@ -28,4 +32,9 @@ def status(site_file: SiteFile, workdir: WorkdirOption = DEFAULT_WORKDIR) -> Non
         row = plant.row(0, named=True)
         model = f"model version {row['model_version']}" if row["model_version"] else "no model"
         console.print(f"Ranked:     as of {row['as_of']}, {model}")
+    if (work.root / FAILURES).exists():
+        # A line that a crash cut short does not end in a brace.
+        lines = (work.root / FAILURES).read_text("utf-8").splitlines()
+        for failure in [json.loads(line) for line in lines[-3:] if line.endswith('"}')]:
+            console.print(f"Failure:    {failure['at']} {failure['text']}")
     print_results(site, work)

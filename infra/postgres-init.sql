@@ -1,0 +1,3 @@
+-- Airflow and MLflow each keep a table of migrations under the same name, so each has a database.
+CREATE DATABASE airflow;
+CREATE DATABASE mlflow;

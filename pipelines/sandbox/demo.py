@@ -1,0 +1,78 @@
+"""The demo plant: eighteen months of three groups, with a few faults, behind a stand-in PI server."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import date, timedelta
+from pathlib import Path
+
+from pipelines.atomic import write_atomically
+from pipelines.errors import InputError
+from pipelines.sandbox import Fault, PlantSpec, site_toml, write_site
+from pipelines.sandbox.pi_server import serve_pi
+
+NAME = "Demo plant"
+
+_AGE_DAYS = 540
+_PLANNING = """
+[maintenance.calendar]
+templates = ["annual_service", "container_systems"]
+
+[maintenance.warranty]
+curve = [[0, 100], [1, 93], [5, 80], [10, 70]]
+
+[maintenance.maximo]
+site_id = "DEMO"
+priorities = [1, 2, 3, 4]
+
+[maintenance.sap]
+plant = "DEMO"
+priorities = [1, 2, 3, 4]
+"""
+
+
+def demo_plant(last_day: date) -> PlantSpec:
+    """The historian keeps a day every two months and the last week, so that the demo is quick."""
+    start = last_day - timedelta(_AGE_DAYS)
+
+    def fault(kind: str, asset_id: str, day: int) -> Fault:
+        return Fault(kind, asset_id, start + timedelta(day))
+
+    return PlantSpec(
+        name=NAME,
+        groups=3,
+        racks_per_group=4,
+        modules_per_rack=2,
+        cells_per_module=6,
+        seed=1,
+        start=start,
+        days=(*range(0, 330, 60), 365, 420, 480, *range(_AGE_DAYS - 6, _AGE_DAYS + 1)),
+        period_s=20,
+        cell_tags=True,
+        faults=(
+            fault("knee", "G02-R03", 300),
+            fault("resistance", "G03-R01", 400),
+            fault("low_capacity", "G01-R02-M02-C04", 450),
+            fault("imbalance", "G03-R04-M01-C03", 450),
+        ),
+    )
+
+
+@contextmanager
+def demo_site(folder: Path, last_day: date, live: bool = False) -> Iterator[tuple[Path, dict]]:
+    """Write the site folder and serve its plant; yield the site file and the credentials' variables.
+
+    A folder that already holds the demo keeps its dates, so that its stored days stay true.
+    """
+    site_file, dated = folder / "site.toml", folder / "demo-date.txt"
+    if dated.exists():
+        last_day = date.fromisoformat(dated.read_text().strip())
+    elif site_file.exists():
+        raise InputError(
+            f"{site_file} is not the demo's, and was left as it is. Name a new folder."
+        )
+    write_atomically(dated, last_day.isoformat().encode())
+    spec = demo_plant(last_day)
+    write_site(spec, folder, historian=False)
+    with serve_pi(spec, live=live) as server:
+        write_atomically(site_file, (site_toml(spec, server.settings) + _PLANNING).encode())
+        yield site_file, server.environment

@@ -1,0 +1,1 @@
+"""Running Airflow, MLflow and Dask as local processes."""

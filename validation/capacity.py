@@ -34,6 +34,10 @@ def implausible_tests(tests: Sequence[Measured], commissioned: date, today: date
         else:
             series[test.series].append(n)
     for members in series.values():
+        # A low first test would otherwise condemn all the sound ones after it.
+        first, *later = (tests[n].share for n in members[:3])
+        if len(later) == 2 and min(later) > first * (1 + _LARGEST_GAIN):
+            causes[members.pop(0)] = f"the next two tests are {min(later) / first - 1:.0%} higher"
         kept: list[int] = []
         for n in members:
             gain = tests[n].share / tests[kept[-1]].share - 1 if kept else 0.0

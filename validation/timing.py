@@ -10,7 +10,8 @@ from validation.signals import Limits, runs, typical
 _LONGEST_SKEW_S = 7500.0
 _CLEAR = 0.8
 _FAINT = 0.5
-_MIN_STEPS = 10
+_MIN_STEPS = 20
+_SLOWEST_S = 120.0
 
 
 class Timing(NamedTuple):
@@ -25,7 +26,8 @@ def find_timing(series: RackSeries, limits: Limits) -> Timing:
     dv = np.diff(series.voltage_v) * series.joined[1:]
     di = np.diff(series.current_a) * series.joined[1:]
     steps = np.count_nonzero(np.abs(di) > 0.02 * limits.capacity_ah)
-    if steps >= 2:
+    # Minutes apart, samples show the state of charge and the order of scanning, not the step.
+    if steps >= 2 and typical(np.diff(series.time_s)) <= _SLOWEST_S:
         at_once = _correlation(dv, di)
         if abs(at_once) >= _CLEAR and (at_once > 0 or steps >= _MIN_STEPS):
             return Timing(int(np.sign(at_once)), 0.0)

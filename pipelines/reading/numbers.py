@@ -97,7 +97,8 @@ def _is_decimal(mark: str, spelling: Spelling) -> bool | None:
 
 
 def _plain(text: pl.Series) -> pl.Series:
-    """Without full-width digits, typographic minus signs, and spaces that group digits."""
+    """Without full-width digits, other ways to write a minus, and spaces that group digits."""
     text = text.str.normalize("NFKC").str.replace("^[\u2212\u2013]", "-")
+    text = text.str.replace(r"^\((\d[\d.,]*)\)$|^(\d[\d.,]*)-$", "-${1}${2}")
     spaced = text.str.contains("^[+-]?\\d{1,3}(?:[ '\u2019]\\d{3})+(?:[.,]\\d+)?$")
     return text.str.replace_all("[ '\u2019]", "").zip_with(spaced, text)

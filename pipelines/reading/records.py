@@ -110,8 +110,10 @@ def read_capacity_tests(site: Site) -> list[CapacityTest]:
 def plausible_capacity_tests(site: Site) -> tuple[list[CapacityTest], list[str]]:
     """The tests that can be believed, and a warning for each of the others."""
     tests = read_capacity_tests(site)
-    if not tests or site.capacity_tests is None:
+    if site.capacity_tests is None:
         return [], []
+    if not tests:
+        return [], [f"{site.capacity_tests.path}: there is no test below the header."]
     renewals = [e for e in read_events(site) if e.event in ("rack_replaced", "module_replaced")]
     measured = []
     for test in tests:

@@ -17,7 +17,7 @@ from pipelines.reading.clock import second_pass, wall_to_utc
 from pipelines.reading.grid import Grid, Rows, is_parquet, open_grids
 from pipelines.reading.numbers import observe_numbers, parse_numbers
 from pipelines.reading.spelling import CellError, Spelling
-from pipelines.reading.text import first_bytes
+from pipelines.reading.text import encoding_is_guessed, first_bytes
 from pipelines.reading.times import Times, parse_times
 
 MAX_BYTES = 500_000_000
@@ -60,7 +60,12 @@ class Table:
 
     def texts(self, name: str) -> list[str]:
         """Trimmed text; "" for an empty cell."""
-        return self._column(name).cast(pl.String).fill_null("").to_list()
+        cells = self._column(name).cast(pl.String).fill_null("")
+        foreign = cells.str.contains(r"[^\x00-\x7f]").arg_true()
+        if len(foreign) and self._grid.separator and encoding_is_guessed(self.path):
+            cause = "the text is in an old code page that the file does not name. Save it as UTF-8."
+            raise self.error(foreign[0], name, cause)
+        return cells.str.replace_all("\u00a0", " ").to_list()
 
     def numbers(self, name: str, *, blanks: bool = False, unit: str = "") -> Floats:
         """Finite numbers, which may be followed by `unit`; with `blanks`, NaN for none."""

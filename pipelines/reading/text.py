@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,8 @@ from typing import TextIO
 from pipelines.errors import InputError
 
 _PROBE_BYTES = 65_536
+# Western words seldom have three accented letters in a row.
+_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{3}")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -55,6 +58,12 @@ def read_text(path: Path, max_bytes: int = 100_000_000) -> str:
         return file.read()
 
 
+def encoding_is_guessed(path: Path) -> bool:
+    """Whether the file is in a code page of some other script, which nothing in it names."""
+    start = first_bytes(path)
+    return not _encoding(path, start).startswith("utf") and bool(_OTHER_SCRIPT.search(start))
+
+
 def _encoding(path: Path, start: bytes) -> str:
     for mark, name in _MARKS:
         if start.startswith(mark):
@@ -64,17 +73,16 @@ def _encoding(path: Path, start: bytes) -> str:
         if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
             return "utf-16-be" if even > odd else "utf-16-le"
         raise InputError(f"{path}: not a CSV, Excel or Parquet file; it holds binary data.")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return _code_page(start)
-    return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(start)
+    strays = text.count("\ufffd")
+    # One stray byte does not make the rest of a UTF-8 file something else.
+    mostly = not strays or len(text) - len(text.encode("ascii", "ignore")) > 4 * strays
+    return "utf-8" if mostly else _code_page(start)
 
 
 def _code_page(start: bytes) -> str:
     """Numbers, dates and identifiers read alike in all of these; only notes can differ."""
-    high = [byte > 127 for byte in start]
-    if not any(a and b and c for a, b, c in zip(high, high[1:], high[2:], strict=False)):
+    if not _OTHER_SCRIPT.search(start):
         return "cp1252"
     from charset_normalizer import from_bytes
 

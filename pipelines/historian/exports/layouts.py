@@ -1,7 +1,7 @@
 """Working out, from its first rows, how an export is laid out."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -86,8 +86,10 @@ def _headless(head: list[list[str]], is_tag: Callable[[str], bool]) -> Long | No
 
 
 def _wide(head: list[list[str]], lines: list[int], is_tag: Callable[[str], bool]) -> Wide | None:
-    named = [[n for n, cell in enumerate(row) if cell and is_tag(cell)] for row in head]
-    if not any(named):
+    named = [_tag_columns(row, is_tag) for row in head]
+    mentions = Counter(row[n] for row, columns in zip(head, named, strict=True) for n in columns)
+    # Tags that come again and again label rows, and head no columns.
+    if not mentions or min(mentions.values()) > 3 or max(mentions.values()) > 10:
         return None
     # A preamble may name a tag too; the header is the last of the rows that name the most.
     at = max(range(len(head)), key=lambda n: (len(named[n]), n))
@@ -101,13 +103,29 @@ def _wide(head: list[list[str]], lines: list[int], is_tag: Callable[[str], bool]
         if beside and re.fullmatch(r"\d\d?:\d\d[\d:.,]*( ?[AaPp][Mm])?", beside[-1]):
             times[times.index(n)], dates[n + 1] = n + 1, n
     tags: dict[int, dict[int, str]] = defaultdict(dict)
+    filled = {n for row in body for n, cell in enumerate(row) if cell}
+    # Values stand to the right of their times, unless the table ends with a time column.
+    side = -1 if times[-1] == max(filled) and times[0] - 1 in filled else 1
     for n in named[at]:
+        owners = [t for t in times[::-side] if (n - t) * side > 0]
         if n in times:
-            tags[n][n + 1] = header[n]
-        elif len(times) == 1 or any(row[n] for row in body):
-            tags[max((t for t in times if t < n), default=times[0])][n] = header[n]
+            tags[n][n + side] = header[n]
+        elif len(times) == 1:
+            tags[times[0]][n] = header[n]
+        # A pair whose time column is empty must not borrow its neighbour's.
+        elif owners and n in filled and (header[n - side] or n - side in filled):
+            tags[owners[0]][n] = header[n]
+    values = [row[n] for row in body[:5] for one in tags.values() for n in one if n in filled]
+    if not tags or any(map(looks_like_time, values)):
+        return None
     last = max((n + 1 for columns in tags.values() for n in columns), default=0)
     return Wide(lines[at], dict(tags), max(_width(header), last, times[-1] + 1), dates)
+
+
+def _tag_columns(row: list[str], is_tag: Callable[[str], bool]) -> list[int]:
+    columns = [n for n, cell in enumerate(row) if cell and is_tag(cell)]
+    # A row with a tag and a time is an event, not a header.
+    return [] if len(columns) == 1 and any(map(looks_like_time, row)) else columns
 
 
 def _holds_times(

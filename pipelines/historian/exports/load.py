@@ -236,6 +236,9 @@ class _Load:
         ledgers = list(self.ledgers.values())
         found = set().union(*(ledger.signals for ledger in ledgers))
         source = str(self.site.historian.path)
+        empty = not any(record.tags for one in ledgers for record in one.files.values())
+        if empty and not found and not ledgers[0].strangers:
+            raise no_exports(self.site)
         self.tally.warnings += self.channels.check_found(found, ledgers[0].strangers, source)
         missing = []
         for group, ledger in self.ledgers.items():

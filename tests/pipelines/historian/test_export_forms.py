@@ -61,6 +61,8 @@ def read(folder, text, **how):
         "Date;Time;TAG\n13.1.22;10:00;3,7\n13.1.22;10:01;#N/A\n13.1.22;10:02;3,8",
         "TAG,time\n3.7,1642068000\nBad,1642068060\n3.8,1642068120\nNo more values:,",
         ",13-Jan-22 10:00,13-Jan-22 10:01,13-Jan-22 10:02\nTAG,3.7,Shutdown,3.8",
+        ",TAG,,OTHER\n3.7,13-Jan-22 10:00,1,13-Jan-22 11:00\nBad,13-Jan-22 10:01,,\n"
+        "3.8,13-Jan-22 10:02,,",
         "TAG,2022-01-13 10:00,3.7\nTAG,2022-01-13 10:01,Bad\nTAG,2022-01-13 10:02,3.8",
         "*> TAG,y,t\n3.7,GOOD,13-Jan-22 10:00\nDigital State,Shutdown,13-Jan-22 10:01\n"
         "3.8,GOOD,13-Jan-22 10:02",
@@ -107,6 +109,7 @@ def test_date_order_is_settled_by_a_row_far_down_the_file(tmp_path, monkeypatch)
         ("time,TAG\n2022-03-27 01:30,3.7", "line 2: .*does not exist.*historian.timezone"),
         ("tag,time,value\nTAG,2022-01-13 10:00,3.7\nTAG,2022-01-1x 10:01,3.7", "line 3"),
         ("tag,time,value\nTAG,13-Jan-22 10:00 PST,3.7", "line 2: 'PST'"),
+        ("tag,time\nTAG,2022-01-13 10:00\nTAG,2022-01-13 10:01", "line 2: .*not with times"),
         ("tag,value\nTAG,3.7", "line 2: .*not with times"),
     ],
 )

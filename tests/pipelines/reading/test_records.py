@@ -67,6 +67,7 @@ def test_a_missing_file_names_its_key(tmp_path):
         ([3.2, 3200, 3.0], None, [3]),
         ([3.2, 3.1, 3.7], None, [4]),
         ([3.2, 2.0, 3.0], None, [3]),
+        ([2.0, 3.1, 3.0], None, [2]),
         ([3.2, 2.4, 2.0], None, []),
         ([3.2, 2.6, 3.1], "date,asset_id,event\n2023-06-01,G01-R02,rack_replaced", []),
     ],

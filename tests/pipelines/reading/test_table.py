@@ -33,6 +33,8 @@ def holds_the_example(found):
     [
         *(PLAIN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
         PLAIN.replace("\n", "\r"),
+        PLAIN.replace(",-3", ",(3)"),
+        PLAIN.replace(",-3", ",3.0-"),
         PLAIN.replace(",", "\t"),
         PLAIN.replace(",", " | "),
         "sep=;\n" + PLAIN.replace(",", ";") + ";;\n",
@@ -91,6 +93,13 @@ def test_a_bad_cell_is_named(tmp_path, rows, message):
 def test_a_bad_file_is_named(tmp_path, content, message):
     with pytest.raises(InputError, match=rf"t\.csv.*{message}"):
         table(tmp_path, content)
+
+
+def test_an_unnamed_code_page_stops_only_the_reading_of_its_words(tmp_path):
+    found = table(tmp_path, PLAIN.replace("Zoë", "\u7535\u6c60\u67b6").encode("gbk"))
+    assert found.numbers("energy_kwh").tolist() == [1272.5, -3]
+    with pytest.raises(InputError, match=r"line 2, column note.*Save it as UTF-8"):
+        found.texts("note")
 
 
 def test_line_numbers_hold_across_batches_and_quoted_line_breaks(tmp_path, monkeypatch):

@@ -40,19 +40,18 @@ def main(racks: int = 6, seed: int = 100, first_day: int = 400, workers: int = 2
     """Ten days of one plant for each chemistry and duty."""
     days = tuple(range(first_day, first_day + 10))
     print("chemistry duty planted named_rightly sound false unjudged")
-    with shared_cluster():
-        for n, (chemistry, duty) in enumerate(product(get_args(Chemistry), get_args(Duty))):
-            spec = PlantSpec(1, racks, seed=seed + n, chemistry=chemistry, duty=duty, days=days)
-            spec = plant_faults(spec)
-            with tempfile.TemporaryDirectory() as folder:
-                site, workdir = store_plant(spec, Path(folder), Dask(workers=workers))
-                compute_cell_indicators(site, workdir)
-                find_weak_cells(site, workdir)
-                cells = workdir.store.read("results/cells")
-            found = dict(cells.select("cell_id", "finding").rows())
-            right = sum(found.pop(f.asset_id) == f.kind.removeprefix("stuck_") for f in spec.faults)
-            false, unjudged = sum(map(bool, found.values())), (cells["status"] != "ok").sum()
-            print(chemistry, duty, len(spec.faults), right, len(found), false, unjudged, flush=True)
+    for n, (chemistry, duty) in enumerate(product(get_args(Chemistry), get_args(Duty))):
+        spec = PlantSpec(1, racks, seed=seed + n, chemistry=chemistry, duty=duty, days=days)
+        spec = plant_faults(spec)
+        with tempfile.TemporaryDirectory() as folder, shared_cluster():
+            site, workdir = store_plant(spec, Path(folder), Dask(workers=workers))
+            compute_cell_indicators(site, workdir)
+            find_weak_cells(site, workdir)
+            cells = workdir.store.read("results/cells")
+        found = dict(cells.select("cell_id", "finding").rows())
+        right = sum(found.pop(f.asset_id) == f.kind.removeprefix("stuck_") for f in spec.faults)
+        false, unjudged = sum(map(bool, found.values())), (cells["status"] != "ok").sum()
+        print(chemistry, duty, len(spec.faults), right, len(found), false, unjudged, flush=True)
 
 
 if __name__ == "__main__":

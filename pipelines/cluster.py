@@ -1,7 +1,6 @@
 """Running tasks on Dask: the site's scheduler, or a local cluster that lives for one run."""
 
-import logging
-import os
+import multiprocessing
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -11,10 +10,9 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from itertools import islice
 from queue import Empty, SimpleQueue
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from threadpoolctl import threadpool_limits
-
+from pipelines.cluster_start import connect
 from pipelines.errors import BessError
 from pipelines.progress import track
 from pipelines.site import Site
@@ -30,9 +28,17 @@ P = TypeVar("P")
 Q = TypeVar("Q")
 _Submit = Callable[["Client", int], "Future"]
 
-# Worker processes take seconds to start, which fewer tasks than this do not repay.
-_PROCESSES_FROM_TASKS = 200
+# Worker processes take seconds to start, which less work than this does not repay. The unit is
+# the few milliseconds that one rack's tags take for one day.
+_PROCESSES_FROM_WORK = 2000
+_CELLS_PER_WORK = 30
 _QUEUED_PER_THREAD = 8
+
+
+class _Size(NamedTuple):
+    items: int
+    tasks: int
+    work: float
 
 
 @dataclass
@@ -68,7 +74,8 @@ def run_tasks(
     def submit(client: "Client", index: int) -> "Future":
         return client.submit(_guarded, task, items[index], pure=False)
 
-    return _run(site, workdir, submit, len(items), len(items), label)
+    size = _Size(len(items), len(items), len(items) * site.plant.racks_per_group)
+    return _run(site, workdir, submit, size, label)
 
 
 def run_split_tasks(
@@ -100,34 +107,38 @@ def run_split_tasks(
         last = Task(f"finish-{token}", _finish, finish, given, len(each), *ends)
         return client.get({task.key: task for task in (first, *each, last)}, last.key, sync=False)
 
-    tasks = sum(max(1, len(parts)) for _, parts in items)
-    return _run(site, workdir, submit, len(items), tasks, label)
+    part_count, plant = sum(len(parts) for _, parts in items), site.plant
+    load = len(items) * plant.racks_per_group + part_count * plant.cells_per_rack / _CELLS_PER_WORK
+    return _run(site, workdir, submit, _Size(len(items), len(items) + part_count, load), label)
 
 
-def client_for(site: Site, workdir: Workdir, tasks: int = 0) -> "Client":
-    """The client that this many tasks would run on. Call it within `shared_cluster`."""
+def client_for(site: Site, workdir: Workdir, work: float = 0) -> "Client":
+    """The client that this much work would run on. Call it within `shared_cluster`."""
     with shared_cluster() as session:
         processes = site.dask.processes
-        if site.dask.scheduler or processes is None:
-            processes = bool(site.dask.scheduler) or tasks >= _PROCESSES_FROM_TASKS
+        if site.dask.scheduler:
+            processes = True
+        elif multiprocessing.current_process().daemon:
+            # Such a process may have no children.
+            processes = False
+        elif processes is None:
+            processes = work >= _PROCESSES_FROM_WORK
         if processes not in session.clients:
-            session.clients[processes] = _connect(site, workdir, processes, session.stack)
+            session.clients[processes] = connect(site, workdir, processes, session.stack)
         return session.clients[processes]
 
 
-def _run(
-    site: Site, workdir: Workdir, submit: _Submit, count: int, tasks: int, label: str
-) -> list[Any]:
-    if not count:
+def _run(site: Site, workdir: Workdir, submit: _Submit, size: _Size, label: str) -> list[Any]:
+    if not size.items:
         return []
     with shared_cluster():
-        finished = _completed(site, client_for(site, workdir, tasks), submit, count, tasks / count)
-        results = dict(track(finished, label, count))
-    return [results[index] for index in range(count)]
+        finished = _completed(site, client_for(site, workdir, size.work), submit, size)
+        results = dict(track(finished, label, size.items))
+    return [results[index] for index in range(size.items)]
 
 
 def _completed(
-    site: Site, client: "Client", submit: _Submit, count: int, tasks_each: float
+    site: Site, client: "Client", submit: _Submit, size: _Size
 ) -> Iterator[tuple[int, Any]]:
     """Keep a bounded number of tasks in flight, so that memory does not grow with the period."""
     from distributed import KilledWorker
@@ -135,7 +146,7 @@ def _completed(
 
     running: dict[Future, int] = {}
     done: SimpleQueue[Future] = SimpleQueue()
-    waiting = iter(range(count))
+    waiting = iter(range(size.items))
 
     def start(more: int) -> None:
         for index in islice(waiting, more):
@@ -144,7 +155,7 @@ def _completed(
 
     try:
         threads = max(1, sum(client.nthreads().values()))
-        start(threads * max(2, round(_QUEUED_PER_THREAD / tasks_each)))
+        start(threads * max(2, round(_QUEUED_PER_THREAD * size.items / size.tasks)))
         while running:
             future = _await(site, client, done.get)
             # A finished task has to run again if its worker dies before the result is fetched.
@@ -200,41 +211,3 @@ def _guarded(task: Callable[..., R], *arguments: Any) -> R | BessError:
 
 def _finish(task: Callable[[T, list[Q]], R], item: T, parts: int, *results: Any) -> R | BessError:
     return _guarded(lambda *_: task(item, list(results[:parts])), *results)
-
-
-def _connect(site: Site, workdir: Workdir, processes: bool, stack: ExitStack) -> "Client":
-    import dask
-    from distributed import Client, LocalCluster
-
-    settings = site.dask
-    if settings.scheduler:
-        try:
-            client = stack.enter_context(
-                Client(settings.scheduler, timeout=settings.timeout_s, set_as_default=False)
-            )
-            client.wait_for_workers(1, timeout=settings.timeout_s)
-        except (OSError, ValueError) as error:
-            raise BessError(
-                f"The Dask scheduler at {settings.scheduler} (dask.scheduler in {site.file}) "
-                f"cannot be reached or has no workers: {error}"
-            ) from error
-        return client
-    workers = settings.workers or min(os.cpu_count() or 1, 8)
-    scratch = str(workdir.root / "scratch")
-    stack.enter_context(dask.config.set({"temporary-directory": scratch}))
-    # Tasks already fill the cores; BLAS threads on top of them only fight each other.
-    stack.enter_context(threadpool_limits(1))
-    cluster = LocalCluster(
-        n_workers=workers if processes else 1,
-        threads_per_worker=1 if processes else workers,
-        processes=processes,
-        # The in-process transport cannot be tied to loopback; it looks up an outward address.
-        protocol="tcp",
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-        silence_logs=logging.ERROR,
-        memory_limit=0,
-    )
-    stack.enter_context(cluster)
-    return stack.enter_context(Client(cluster, set_as_default=False))

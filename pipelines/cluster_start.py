@@ -1,0 +1,76 @@
+"""Connecting to the site's Dask scheduler, or starting a cluster on this machine."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from threadpoolctl import threadpool_limits
+
+from pipelines.errors import BessError
+from pipelines.site import Site
+from pipelines.workdir import Workdir
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_LOCAL = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    # Dask's own setting hands every freed array back to the system, to be paged in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 128 * 2**20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
+}
+
+
+def connect(site: Site, workdir: Workdir, processes: bool, stack: ExitStack) -> "Client":
+    """A client that lives as long as `stack`."""
+    import dask
+    from distributed import Client, LocalCluster
+
+    settings = site.dask
+    if settings.scheduler:
+        try:
+            client = stack.enter_context(
+                Client(settings.scheduler, timeout=settings.timeout_s, set_as_default=False)
+            )
+            client.wait_for_workers(1, timeout=settings.timeout_s)
+        except (OSError, ValueError) as error:
+            raise BessError(
+                f"The Dask scheduler at {settings.scheduler} (dask.scheduler in {site.file}) "
+                f"cannot be reached or has no workers: {error}"
+            ) from error
+        return client
+    workers = settings.workers or min(os.cpu_count() or 1, 8)
+    scratch = str(workdir.root / "scratch")
+    stack.enter_context(dask.config.set({"temporary-directory": scratch, **_LOCAL}))
+    # Tasks already fill the cores; BLAS threads on top of them only fight each other.
+    stack.enter_context(threadpool_limits(1))
+    with _without_main():
+        cluster = LocalCluster(
+            n_workers=workers if processes else 1,
+            threads_per_worker=1 if processes else workers,
+            processes=processes,
+            # The in-process transport cannot be tied to loopback; it looks up an outward address.
+            protocol="tcp",
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            silence_logs=logging.ERROR,
+            memory_limit=0,
+        )
+    stack.enter_context(cluster)
+    return stack.enter_context(Client(cluster, set_as_default=False))
+
+
+@contextmanager
+def _without_main() -> Iterator[None]:
+    """A new process first runs its parent's main script, which would start the whole job again."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main

@@ -30,7 +30,7 @@ METHODS = {
     "regularised": _DEFAULT,
     "three particles": replace(_DEFAULT, variant="three-particle"),
     "constant current": replace(_DEFAULT, usage="constant"),
-    "regularised, 600 s intervals": replace(_DEFAULT, interval_steps=600),
+    "regularised, 60 s intervals": replace(_DEFAULT, interval_steps=60),
     "regularised, loaded": replace(_DEFAULT, criterion="loaded"),
     "regularised, rest": replace(_DEFAULT, criterion="rest"),
 }

@@ -81,7 +81,8 @@ def estimate_soc(
     Each estimate uses only the samples up to its own.
     """
     cloud = np.zeros((settings.particles, 2))
-    cloud[:, SOC] = rng.uniform(*(start_soc or (0, 1)), settings.particles)
+    low, high = start_soc or (0.0, 1.0)
+    cloud[:, SOC] = rng.uniform(low, high, settings.particles)
     cloud[:, SCALE] = rng.lognormal(0, settings.resistance_spread, settings.particles)
     factor = model.temperature_factor(series.temperature_c)
     signals = Signals(

@@ -77,7 +77,7 @@ def identify_operation(
     """Fit a model to operating data, which seldom reach full or empty.
 
     The data give the curve's shape. Its place on the SOC axis is the stretches' own where they
-    are `anchored` (on average: each may still shift), and else that of the assumed curve.
+    are `anchored` (by their median: each may still shift), and else that of the assumed curve.
     """
     stretches = [s for s in stretches if s.series.voltage_measured.sum() >= MIN_SAMPLES]
     if not stretches or max(np.ptp(s.soc) for s in stretches) < MIN_SOC_SPAN:
@@ -91,9 +91,10 @@ def assumed_curve(min_v: float, nominal_v: float, max_v: float) -> Floats:
     """A layered-oxide cell's curve through a datasheet's three voltages. Unfit for LFP or LTO."""
     grid = np.linspace(0, 1, GRID_POINTS)
     shape = _SHAPE._replace(full_v=max_v, beta=20.0)
-    # The curve is linear in `linear_v`, and the nominal voltage is about its mean.
+    # The curve is linear in `linear_v`, and its mean lies a little above the nominal voltage,
+    # which is taken under load.
     low, high = (shape._replace(linear_v=v).voltage(grid) for v in (0.0, 1.0))
-    linear_v = (nominal_v - low[1:].mean()) / (high - low)[1:].mean()
+    linear_v = (1.02 * nominal_v - low[1:].mean()) / (high - low)[1:].mean()
     return np.maximum(low + linear_v * (high - low), min_v + 0.01 * grid)
 
 

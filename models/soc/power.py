@@ -35,7 +35,7 @@ def time_at_power_s(
     edges = np.linspace(soc, 0, 401)
     middles = (edges[1:] + edges[:-1]) / 2
     ocv_v = model.ocv(middles)
-    branch_ohm = [np.interp(middles, model.grid, column) for column in model.branch_ohm.T]
+    branch_ohm = np.array([np.interp(middles, model.grid, ohm) for ohm in model.branch_ohm.T])
     by_energy = model.basis == "energy"
     # Relaxation needs the time into the discharge, for which the lossless time is close enough.
     units = model.full_units * soc / len(middles)

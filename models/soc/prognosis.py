@@ -37,7 +37,8 @@ class PrognosisSettings:
     horizon_s: float = 86_400.0
     realisations: int = 20
     particles: int = 40
-    interval_steps: int = 60
+    interval_steps: int | None = None
+    """Of the usage model. The thesis gives both 60 and, the default, the time of a 10 % fall."""
     forgetting: float = 0.7
     bandwidth_divisor: float = 25.0
     hazard_half_width: float = 0.005
@@ -83,7 +84,7 @@ def three_particles(cloud: Cloud) -> Cloud:
     low, high = np.quantile(cloud.soc, [0.05, 0.95], weights=cloud.weights, method="inverted_cdf")
     soc = np.array([low, cloud.weights @ cloud.soc, high])
     nearest = np.abs(cloud.soc[:, None] - soc).argmin(axis=1)
-    return Cloud(soc, np.bincount(nearest, cloud.weights, 3), cloud.resistance_scale)
+    return Cloud(soc, cloud.weights @ np.eye(3)[nearest], cloud.resistance_scale)
 
 
 def forecast_end(
@@ -102,7 +103,9 @@ def forecast_end(
     if not len(current_a):
         current_a = history.current_a[-1:]
     if settings.usage == "markov":
-        chain = learn_chain(current_a, step_s, settings.interval_steps, settings.forgetting)
+        tenth = 360 * model.capacity_ah / max(-current_a.mean(), 1e-9) / step_s
+        interval = settings.interval_steps or max(60, int(tenth))
+        chain = learn_chain(current_a, step_s, interval, settings.forgetting)
     else:
         chain = UsageChain.constant(float(current_a.mean()), step_s)
     branch_a = branch_currents(history, model.tau_s)

@@ -165,9 +165,9 @@ def _solve(
             stiffness = (moves.T * weight) @ moves - followed.T @ followed
             stiffness += 1e-3 * np.diag(weight @ moves**2 + 1e-9)
             step = np.linalg.solve(stiffness, moves.T @ (weight * residual))
-            if free.all():
-                step -= step.mean()
-            shifts[free] += np.clip(step, -0.05, 0.05)
+            shifts[free] += np.clip(step - free.all() * np.median(step), -0.05, 0.05)
+            # With nothing anchored, the middle stretch keeps its place and outvotes a stray one.
+            shifts -= free.all() * np.median(shifts)
             shifts = np.minimum(shifts, headroom)
 
     grid = np.linspace(0, 1, GRID_POINTS)

@@ -124,7 +124,9 @@ def forecast(
     variant: Literal["regularised", "three-particle"] = "regularised",
     usage: Literal["markov", "constant"] = "markov",
     criterion: Literal["peak", "loaded", "rest"] = "peak",
-    interval_steps: Annotated[int, typer.Option(min=2, help="Of the usage model.")] = 60,
+    interval_steps: Annotated[
+        int | None, typer.Option(min=2, help="Of the usage model. Default: a 10 % fall of SOC.")
+    ] = None,
     horizon_h: Annotated[float, typer.Option(max=1000, callback=positive)] = 24.0,
     soh_pct: Soh = 100.0,
     cut_off_v: CutOff = None,

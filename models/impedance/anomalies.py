@@ -1,0 +1,60 @@
+"""Blocks that depart from their string and from their own past."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from models.series import Floats
+
+WATCHED = ("r1_ohm", "r2_ohm", "p1", "t1", "p2", "t2")
+"""L is the wiring's, and R3 belongs to an arc that seldom closes."""
+LIMIT = 3.5
+HOT_C = 3.0
+_SHORTED_CELL_V = 1.5
+_MIN_PEERS = 3
+
+
+def robust_score(values: Floats, population: Floats) -> Floats:
+    """Deviations from the median of each column, by its MAD but at least 2 % of the median."""
+    median = np.median(population, axis=0)
+    spread = 1.4826 * np.median(np.abs(population - median), axis=0)
+    return (values - median) / np.maximum(spread, 0.02 * np.abs(median))
+
+
+def departures(values: Floats, peers: Floats, baseline: Floats) -> np.ndarray:
+    """For each parameter, +1 or -1 if it is beyond the limit against both groups; else 0."""
+    if len(peers) < _MIN_PEERS:
+        return np.zeros(len(values), int)
+    scores = np.array([robust_score(values, peers), robust_score(values, baseline)])
+    return (scores > LIMIT).all(axis=0).astype(int) - (scores < -LIMIT).all(axis=0)
+
+
+def confirmed(now: np.ndarray, before: np.ndarray) -> dict[str, int]:
+    """The departures that two readings in a row agree on."""
+    return {name: int(a) for name, a, b in zip(WATCHED, now, before, strict=True) if a and a == b}
+
+
+def hints(flags: Mapping[str, int]) -> list[str]:
+    """No signature tells the modes of failure apart, so these are hints only."""
+    found = []
+    if flags.get("r1_ohm") == 1:
+        found.append("ohmic path (connection, corrosion or dry-out)")
+    if -1 in (flags.get("t1"), flags.get("t2")):
+        found.append("lost active surface (sulphation or shedding)")
+    return found
+
+
+def has_shorted_cell(ocv_v: float, peers_v: Floats) -> bool:
+    known = peers_v[np.isfinite(peers_v)]
+    return len(known) >= 2 and bool(np.median(known) - ocv_v > _SHORTED_CELL_V)
+
+
+def is_hot(temperature_c: float, peers_c: Floats) -> bool:
+    known = peers_c[np.isfinite(peers_c)]
+    return len(known) >= 2 and bool(temperature_c - np.median(known) >= HOT_C)
+
+
+def float_current_rising(daily_a: Floats) -> bool:
+    """Whether the last week's float current is half as much again as that of the days before."""
+    known = daily_a[np.isfinite(daily_a)]
+    return len(known) >= 14 and bool(np.median(known[-7:]) > 1.5 * np.median(known[:-7]) > 0)

@@ -1,0 +1,184 @@
+"""SOH of a block: makers' bands, the resistance ratio, calibrated regression, and their fusion."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from models.series import Floats
+
+SUSPECT_BASELINE_PCT = 110.0
+MIN_TESTS = 5
+DISAGREEMENT_PCT = 15.0
+RATIO_SD_PCT = 8.0
+LITHIUM_RATIO_SD_PCT = 20.0
+"""The error of the resistance ratio on measured lithium-ion coin cells."""
+COUNTERS_SD_PCT = 10.0
+_SHRINKAGE = 0.1
+
+
+class Band(IntEnum):
+    """In order from best to worst."""
+
+    HEALTHY = 0
+    BORDERLINE = 1
+    BELOW_80 = 2
+    BELOW_60 = 3
+
+
+class Limits(NamedTuple):
+    """Published limits at full charge and 25 C, for 12 V blocks of about 100 Ah. NaN: none."""
+
+    ocv_80_v: float
+    ocv_60_v: float
+    healthy_mohm: float
+    below_80_mohm: float
+    below_60_mohm: float
+    finer_ocv: tuple[tuple[float, float, str], ...] = ()
+
+
+MAKERS = {
+    "narada": Limits(
+        12.80,
+        np.nan,
+        6.6,
+        8.1,
+        np.nan,
+        ((12.93, np.inf, "100"), (12.90, 12.93, "90-95"), (12.80, 12.90, "80-90")),
+    ),
+    "vision": Limits(12.80, 12.70, 6.0, 7.3, 10.0, ((12.925, 12.95, "90-95"),)),
+    "enersys": Limits(12.95, 12.70, 3.4, 4.0, 5.8, ((12.95, 13.00, "80-90"),)),
+    "yuasa": Limits(12.90, np.nan, np.nan, np.nan, 4.0),
+}
+
+
+class Estimate(NamedTuple):
+    soh_pct: float
+    sd_pct: float
+
+
+@dataclass(frozen=True)
+class Regression:
+    """SOH = intercept + weights . features."""
+
+    intercept: float
+    weights: Floats
+    error_pct: float
+    """RMSE on blocks that were left out of the fit."""
+    tests: int
+
+    def estimate(self, features: Floats) -> Estimate:
+        return Estimate(float(self.intercept + self.weights @ features), max(self.error_pct, 1.0))
+
+
+def impedance_band(maker: str | None, z32_mohm: float, baseline_mohm: float) -> Band:
+    """By the maker's limits on |Z| at 32 Hz; where there are none, by its rise from baseline."""
+    rise = z32_mohm / baseline_mohm
+    by_rise = Band.BELOW_60 if rise >= 1.7 else Band.BELOW_80 if rise >= 1.2 else Band.HEALTHY
+    if maker is None:
+        return by_rise
+    limits = MAKERS[maker]
+    if z32_mohm > limits.below_60_mohm:
+        return Band.BELOW_60
+    if np.isnan(limits.healthy_mohm):
+        return by_rise
+    if z32_mohm > limits.below_80_mohm:
+        return Band.BELOW_80
+    return Band.HEALTHY if z32_mohm < limits.healthy_mohm else Band.BORDERLINE
+
+
+def voltage_band(maker: str, ocv_v: float) -> Band:
+    limits = MAKERS[maker]
+    if ocv_v == limits.ocv_80_v:
+        return Band.BORDERLINE
+    if ocv_v > limits.ocv_80_v:
+        return Band.HEALTHY
+    return Band.BELOW_60 if ocv_v < limits.ocv_60_v else Band.BELOW_80
+
+
+def finer_voltage_band(maker: str, ocv_v: float) -> str | None:
+    return next((name for low, high, name in MAKERS[maker].finer_ocv if low < ocv_v <= high), None)
+
+
+def worst_band(by_impedance: Band, by_voltage: Band | None) -> Band:
+    """Voltage alone never condemns a block: the thesis's own readings contradict its limits."""
+    if by_voltage is None:
+        return by_impedance
+    return max(
+        by_impedance,
+        by_voltage if by_impedance >= Band.BELOW_80 else min(by_voltage, Band.BORDERLINE),
+    )
+
+
+def resistance_ratio_pct(baseline_ohm: float, now_ohm: float) -> float:
+    """The published resistance form. Above 110, suspect the baseline."""
+    return 100 * baseline_ohm / now_ohm
+
+
+def supporting_signs(values: Mapping[str, float], both_below_80: bool) -> list[str]:
+    """The published signs of age in a 100 Ah block. They corroborate, and decide nothing."""
+    signs = {
+        "phase under 40 deg at 0.01 Hz": both_below_80 and abs(values["phase_10_mhz_deg"]) < 40,
+        "|Z| near 35 mOhm at 0.1 Hz": values["z_100_mhz_ohm"] >= 0.95 * 0.035,
+        "P2 under 0.55": values["p2"] < 0.55,
+        "P1 at 0.9 or more": values["p1"] >= 0.9,
+        "T1 at 10.6 or less": values["t1"] <= 10.6,
+        "T2 under 120": values["t2"] < 120,
+    }
+    return [sign for sign, seen in signs.items() if seen]
+
+
+def calibrate(
+    features: Floats, soh_pct: Floats, blocks: np.ndarray, must_fall: bool = True
+) -> Regression | None:
+    """Fit a line to capacity tests, with a row of features for each.
+
+    None with fewer than five tests or three blocks, or if SOH does not fall with the first
+    feature. With |Z| at 0.01 Hz as the one feature this is the regression that the thesis names.
+    """
+    known = np.isfinite(features).all(axis=1) & np.isfinite(soh_pct)
+    features, soh_pct, blocks = features[known], soh_pct[known], blocks[known]
+    if len(soh_pct) < MIN_TESTS or len(set(blocks)) < 3:
+        return None
+    intercept, weights = _ridge(features, soh_pct)
+    if must_fall and weights[0] >= 0:
+        return None
+    missed = np.empty(len(soh_pct))
+    for block in set(blocks):
+        out = blocks == block
+        level, slopes = _ridge(features[~out], soh_pct[~out])
+        missed[out] = level + features[out] @ slopes - soh_pct[out]
+    return Regression(intercept, weights, float(np.sqrt(np.mean(missed**2))), len(soh_pct))
+
+
+def reactance_growth(now_ohm: Floats, baseline_ohm: Floats) -> Floats:
+    """Features for `calibrate` that leave out how cells differ when new; NaN where inductive."""
+    capacitive = (now_ohm > 0) & (baseline_ohm > 0)
+    return np.log(np.where(capacitive, now_ohm, np.nan) / baseline_ohm)
+
+
+def _ridge(features: Floats, soh_pct: Floats) -> tuple[float, Floats]:
+    """Plain least squares for one feature; several, which move together, are shrunk."""
+    mean, sd = features.mean(axis=0), np.maximum(features.std(axis=0), 1e-12)
+    scaled, count = (features - mean) / sd, features.shape[1]
+    normal = scaled.T @ scaled / len(scaled) + (_SHRINKAGE if count > 1 else 1e-9) * np.eye(count)
+    weights = np.linalg.solve(normal, scaled.T @ soh_pct / len(scaled)) / sd
+    return float(soh_pct.mean() - weights @ mean), weights
+
+
+def aged_test(soh_pct: float, years_ago: float) -> Estimate:
+    return Estimate(soh_pct, 2 + 3 * years_ago)
+
+
+def fuse(estimates: Mapping[str, Estimate]) -> tuple[Estimate, bool]:
+    """The inverse-variance mean, and whether the estimates are over 15 points apart.
+
+    Where they scatter more than their deviations allow, the result's deviation grows to match.
+    """
+    soh, sd = np.array(list(estimates.values()), dtype=float).T
+    mean = float(np.average(soh, weights=sd**-2))
+    scatter = np.sum(((soh - mean) / sd) ** 2) / max(len(soh) - 1, 1)
+    fused_sd = float(np.sqrt(max(scatter, 1.0) / np.sum(sd**-2)))
+    return Estimate(mean, fused_sd), bool(np.ptp(soh) > DISAGREEMENT_PCT)

@@ -1,0 +1,82 @@
+"""A spectrum, and whether it and the conditions of its measurement can be used."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from models.series import Floats
+
+Complexes = NDArray[np.complex128]
+
+MIN_FREQUENCIES = 20
+BAND_HZ = (0.1, 1000.0)
+REST_FOR_OCV_H = 12.0
+REACTANCE_HZ = np.logspace(-1, 2, 7)
+# An instrument's grid misses round frequencies by a little.
+_GRID_SLACK = 1.03
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    frequency_hz: Floats
+    z_ohm: Complexes
+    """The imaginary part has its true sign: negative where capacitive."""
+
+    def covers(self, frequency_hz: float) -> bool:
+        lowest, highest = self.frequency_hz.min(), self.frequency_hz.max()
+        return bool(lowest / _GRID_SLACK <= frequency_hz <= highest * _GRID_SLACK)
+
+    def resampled(self, frequency_hz: ArrayLike) -> Complexes:
+        """Interpolated in the logarithm of frequency, and held beyond the ends."""
+        order = np.argsort(self.frequency_hz)
+        wanted = np.log(np.asarray(frequency_hz, dtype=float))
+        return np.interp(wanted, np.log(self.frequency_hz[order]), self.z_ohm[order])
+
+    def modulus_ohm(self, frequency_hz: float) -> float:
+        """NaN outside the measured range."""
+        return float(abs(self.resampled(frequency_hz))) if self.covers(frequency_hz) else np.nan
+
+    def reactances_ohm(self) -> Floats:
+        """-Im Z at each half decade from 0.1 to 100 Hz. No contact resistance can change these."""
+        return -self.resampled(REACTANCE_HZ).imag
+
+    def phase_deg(self, frequency_hz: float) -> float:
+        inside = self.covers(frequency_hz)
+        return float(np.angle(self.resampled(frequency_hz), deg=True)) if inside else np.nan
+
+
+def why_not_fit(spectrum: Spectrum) -> str | None:
+    """The reason why no circuit can be fitted, or None."""
+    frequency_hz, z_ohm = spectrum.frequency_hz, spectrum.z_ohm
+    if not (np.isfinite(frequency_hz).all() and np.isfinite(z_ohm).all()):
+        return "a value is missing"
+    if (frequency_hz <= 0).any() or (z_ohm.real <= 0).any():
+        return "a frequency or a real part is not above zero"
+    if max(frequency_hz.max(), np.abs(z_ohm).max()) > 1e9 or np.abs(z_ohm).min() < 1e-9:
+        return "a value is too large or too small to be a reading"
+    if (count := len(np.unique(frequency_hz))) < MIN_FREQUENCIES:
+        return f"{count} distinct frequencies, and {MIN_FREQUENCIES} are needed"
+    if not all(map(spectrum.covers, BAND_HZ)):
+        return (
+            f"it runs from {frequency_hz.min():.3g} to {frequency_hz.max():.5g} Hz, and must "
+            "cover 0.1 to 1000 Hz"
+        )
+    if np.mean(z_ohm.imag[frequency_hz < 10] > 0) > 0.8:
+        return "the imaginary part is positive at low frequencies; is the column -Im(Z)?"
+    return None
+
+
+def why_not_health(
+    isolated: bool | None, soc_pct: float, temperature_c: float, baseline_c: float = np.nan
+) -> str | None:
+    """The reason why a change of impedance need not be ageing, or None. NaN is unknown."""
+    if not isolated:
+        return "not known to be isolated" if isolated is None else "not isolated from the charger"
+    if not soc_pct >= 95:
+        return "charge unknown" if np.isnan(soc_pct) else f"charge {soc_pct:.0f} %, below 95 %"
+    if np.isnan(temperature_c):
+        return "temperature unknown"
+    if not (abs(temperature_c - 25) <= 5 or abs(temperature_c - baseline_c) <= 3):
+        return f"{temperature_c:.0f} C is not within 5 C of 25 C or 3 C of the baseline's"
+    return None

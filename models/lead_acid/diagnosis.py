@@ -1,0 +1,92 @@
+"""From alarms to the parameter block at fault, and the decision table."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from models.lead_acid.monitor import Monitor, Scores
+from models.series import Bools, Floats
+
+RUN_DAYS = 3
+STANDING_DAYS = 7
+UPPER_TIER_T2 = float(np.exp(6))
+
+
+class Remedy(NamedTuple):
+    action: str
+    steps: str
+    otherwise: str
+    """The action if the steps do not bring the string back."""
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    block: str
+    """capacity, resistance or open_circuit; or inconclusive, if the duty was unusual."""
+    days: int
+    """Length of the run of alarms."""
+    share: float
+    """Of the contributions that the block holds."""
+
+
+def alarm_levels(excess: Floats, t2: Floats, upper_tier: float = UPPER_TIER_T2) -> np.ndarray:
+    """0 within both limits, 1 beyond either, 2 with T2 above the upper tier too.
+
+    The thesis alarms on T2 alone, which misses a fault in a direction that healthy days never took.
+    """
+    return (excess > 1) * (1 + (t2 > upper_tier))
+
+
+def unusual_duty(duty: Floats, reference: Floats) -> Bools:
+    """True for each row with a column beyond three deviations of the reference rows."""
+    reach = 3 * np.maximum(reference.std(axis=0, ddof=1), 0.02 * np.abs(reference.mean(axis=0)))
+    return (np.abs(duty - reference.mean(axis=0)) > reach).any(axis=1)
+
+
+def block_shares(monitor: Monitor, scores: Scores, blocks: np.ndarray) -> dict[str, Floats]:
+    """Each block's share of each day's contributions, with both charts scaled to their limits."""
+    both = np.maximum(scores.t2_contributions, 0) / monitor.t2_limit
+    both += np.abs(scores.spe_contributions) / monitor.spe_limit
+    total = np.maximum(both.sum(axis=1), 1e-300)
+    return {str(name): both[:, blocks == name].sum(axis=1) / total for name in np.unique(blocks)}
+
+
+def diagnose(
+    excess: Floats, levels: np.ndarray, unusual: Bools, shares: dict[str, Floats]
+) -> Diagnosis | None:
+    """What the run of alarms that ends on the last day says, if it says anything yet.
+
+    The thesis asks for three days and a rising chart. A fault that came at once does not rise, so
+    the upper tier, or a week of alarms, is enough too.
+    """
+    days = int(np.argmin(np.r_[levels[::-1] > 0, False]))
+    if days < RUN_DAYS:
+        return None
+    rising = np.polyfit(np.arange(days), np.log(excess[-days:]), 1)[0] > 0
+    if not (rising or days >= STANDING_DAYS or levels[-days:].max() > 1):
+        return None
+    recent = np.arange(len(excess))[-min(days, STANDING_DAYS) :]
+    comparable = recent[~unusual[recent]]
+    if len(comparable) < RUN_DAYS:
+        return Diagnosis("inconclusive", days, 0.0)
+    mean = {block: float(share[comparable].mean()) for block, share in shares.items()}
+    block = max(mean, key=mean.__getitem__)
+    return Diagnosis(block, days, mean[block])
+
+
+def remedy(block: str, soc_pct: float, electrolyte_low: bool = False) -> Remedy:
+    """The thesis's decision table."""
+    if block == "capacity":
+        if electrolyte_low:
+            steps = "add distilled water, check each cell's density, charge fully for 5 h"
+            return Remedy("top_up_electrolyte", f"{steps}, then equalise for 10 h", "service")
+        if soc_pct <= 80:
+            return Remedy("boost_charge", "boost for 2 h, then charge fully for 5 h", "service")
+        return Remedy("equalise", "equalise for 10 h", "service")
+    if block == "resistance":
+        if soc_pct < 60:
+            steps = "boost for 3 h, charge fully for 5 h, then equalise for 10 h"
+            return Remedy("boost_charge", steps, "replace")
+        return Remedy("boost_charge", "boost for 2 h, then charge fully for 5 h", "replace")
+    return Remedy("service", "have it serviced or replaced, as no charge will mend this", "service")

@@ -1,0 +1,257 @@
+"""Fitting the model to logged data: a swarm finds the valley, and least squares its floor."""
+
+from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
+
+import numpy as np
+from numba import njit
+from scipy.optimize import least_squares
+
+from models.lead_acid.copetti import (
+    COPETTI,
+    LOWER,
+    NAMES,
+    PER_MODE,
+    SOC_CEILING,
+    UPPER,
+    Duty,
+    Response,
+    String,
+    capacity_ah,
+    mode_weights,
+    resistance_ohm,
+    run,
+    simulate,
+)
+from models.lead_acid.swarms import Search, minimise
+from models.series import Floats, RackSeries
+
+_COUNT = len(NAMES)
+_SEARCH_ROWS = 1_200
+_REFINE_ROWS = 5_000
+_TYPICAL_ERROR = 0.003
+_LOOSE = UPPER - LOWER
+# How far one day may move each parameter. Ageing scales the capacity (kc10) and adds resistance
+# (P1, P3, P5); exponents, temperature terms and the acid's own voltage hardly change.
+DAILY_FREEDOM = np.tile(
+    [0.002, 0.002, 1.0, 0.005, 0.03, 0.01, 0.15, 2e-4, 0.01, 0.01, 0.01, 2e-4, 0.1], 2
+)
+
+
+@dataclass(frozen=True)
+class Log:
+    """Measurements of a string."""
+
+    hours: Floats
+    voltage_v: Floats
+    """NaN where it was not measured."""
+    current_a: Floats
+    temperature_c: Floats
+    soc: Floats
+    """The charger's, from 0 to 1; NaN where there is none."""
+    joined: np.ndarray
+
+    @classmethod
+    def of(cls, series: RackSeries, volts_per_unit: float, soc: Floats | None = None) -> "Log":
+        known = np.isfinite(series.temperature_c)
+        usual_c = float(np.median(series.temperature_c[known])) if known.any() else 25.0
+        return cls(
+            series.time_s / 3600,
+            np.where(series.voltage_measured, series.voltage_v * volts_per_unit, np.nan),
+            series.current_a,
+            np.where(known, series.temperature_c, usual_c),
+            np.full(len(series), np.nan) if soc is None else soc,
+            series.joined,
+        )
+
+    @classmethod
+    def join(cls, logs: list["Log"]) -> "Log":
+        return cls(*map(np.concatenate, zip(*(vars(log).values() for log in logs), strict=True)))
+
+    def rows(self, index: np.ndarray) -> "Log":
+        """Some rows, in order. A hole between two of them stays a hole."""
+        holes = np.cumsum(~self.joined)[index]
+        parts = {name: values[index] for name, values in vars(self).items()}
+        return Log(**parts | {"joined": np.r_[False, np.diff(holes) == 0]})
+
+    def thinned(self, count: int) -> "Log":
+        """About `count` rows: evenly spaced, and both sides of the largest steps of current."""
+        n = len(self.hours)
+        if n <= count:
+            return self
+        step_a = np.abs(np.diff(self.current_a)) + np.where(self.joined[1:], 0, np.inf)
+        edges = np.argsort(step_a)[-count // 10 :]
+        even = np.linspace(0, n - 1, count * 4 // 5).astype(int)
+        return self.rows(np.unique(np.r_[even, edges, edges + 1]))
+
+    def discharged_ah(self) -> float:
+        mean_a = (self.current_a[1:] + self.current_a[:-1]) / 2
+        return float(np.maximum(-mean_a, 0) @ (np.diff(self.hours) * self.joined[1:]))
+
+
+@dataclass(frozen=True)
+class StringFit:
+    parameters: Floats
+    start_soc: float
+    history: Floats
+    """The swarm's lowest cost by iteration, as a fraction."""
+    identified: tuple[bool, bool]
+    """Whether the log held charge, and discharge. A mode without data keeps its start values."""
+
+
+def drive(log: Log, string: String, start_soc: float) -> Duty:
+    """SOC restarts from the logged value after each hole or, with none, from the voltage."""
+    by_voltage = np.nan_to_num((log.voltage_v / string.cells - 1.9) / 0.24, nan=0.5).clip(0.05, 1)
+    by_voltage[0] = start_soc
+    restart = np.where(np.isfinite(log.soc), log.soc, by_voltage)
+    return Duty(log.hours, log.current_a, log.temperature_c, np.where(log.joined, np.nan, restart))
+
+
+def predict(fit: StringFit, string: String, log: Log) -> Response:
+    return simulate(fit.parameters, string, drive(log, string, fit.start_soc))
+
+
+def error_pct(measured: Floats, modelled: Floats) -> float:
+    """Mean absolute relative error where there is a measurement; NaN if there is none."""
+    known = measured > 0
+    return (
+        100 * float(np.mean(np.abs(modelled[known] / measured[known] - 1)))
+        if known.any()
+        else np.nan
+    )
+
+
+def identify(
+    log: Log,
+    string: String,
+    search: Search,
+    rng: np.random.Generator,
+    reference: Floats | None = None,
+    refine: bool = True,
+) -> StringFit:
+    """Fit the 26 parameters, and the first SOC if none is logged.
+
+    With a `reference`, the fit starts there and is pulled towards it, so that the scatter of the
+    optimiser cannot pass for ageing.
+    """
+    centre = COPETTI if reference is None else reference
+    freedom = _LOOSE if reference is None else DAILY_FREEDOM
+    active = np.abs(log.current_a) >= string.transition_a
+    identified = bool((log.current_a[active] > 0).any()), bool((log.current_a[active] < 0).any())
+    free = np.append(np.repeat(identified, PER_MODE), np.isnan(log.soc[0]))
+    start = np.append(centre, 0.9)
+    lower, upper = np.where(free, [np.append(LOWER, 0.02), np.append(UPPER, SOC_CEILING)], start)
+    pull = np.r_[_TYPICAL_ERROR / freedom, 0] / (10 if reference is not None else 30)
+
+    coarse = _problem(log.thinned(_SEARCH_ROWS), string)
+
+    def costs(candidates: Floats) -> Floats:
+        penalty = np.sum(((candidates - start) * pull) ** 2, axis=1) / (2 * _TYPICAL_ERROR)
+        return _costs(candidates, string, *coarse) + penalty
+
+    found = minimise(costs, start, lower, upper, search, rng)
+    best = found.best
+    if refine and free.any():
+        scale = np.r_[freedom, 0.1]
+        settle = partial(_settle, string, start, pull, scale, (lower, upper))
+        # Least squares from the published values sometimes finds a deeper valley than the swarm.
+        rivals = [best, *(_other_starts(start) if reference is None else [start])]
+        best = min((settle(coarse, np.clip(x, lower, upper)) for x in rivals), key=itemgetter(0))[1]
+        if len(log.hours) > _SEARCH_ROWS:
+            best = settle(_problem(log.thinned(_REFINE_ROWS), string), best)[1]
+    return StringFit(best[:_COUNT], float(best[_COUNT]), found.history, identified)
+
+
+def _other_starts(start: Floats) -> list[Floats]:
+    """The published values; and those with little rate effect, at two capacities and charges."""
+    starts = [start]
+    for ctcoef, soc in ((1.1, 0.99), (1.5, 0.99), (1.3, 0.5)):
+        other = start.copy()
+        other[[8, 21]], other[[9, 22]], other[[4, 17]], other[_COUNT] = ctcoef, 0.1, 0.1, soc
+        starts.append(other)
+    return starts
+
+
+def _settle(
+    string: String,
+    centre: Floats,
+    pull: Floats,
+    scale: Floats,
+    bounds: tuple[Floats, Floats],
+    problem: tuple[Duty, Floats, Floats, bool],
+    start: Floats,
+) -> tuple[float, Floats]:
+    """The nearest minimum and its cost."""
+    duty, measured, weights, free_start = problem
+    free, counted, point = bounds[0] < bounds[1], weights > 0, start.copy()
+    root = np.sqrt(weights[counted])
+
+    def residuals(values: Floats) -> Floats:
+        point[free] = values
+        errors = np.nan_to_num(_errors(point, string, duty, measured, free_start)[counted], nan=1.0)
+        # Squared, this grows like the absolute error that the swarm minimised.
+        softened = errors / (1 + (errors / _TYPICAL_ERROR) ** 2) ** 0.25
+        return np.r_[root * softened, (point - centre) * pull]
+
+    limits = bounds[0][free], bounds[1][free]
+    found = least_squares(
+        residuals,
+        start[free],
+        bounds=limits,
+        x_scale=scale[free],
+        max_nfev=60,
+        ftol=1e-5,
+        gtol=None,
+    )
+    point[free] = found.x
+    return float(found.cost), point
+
+
+def usable_capacity_ah(
+    parameters: Floats, string: String, discharge_a: float, temperature_c: float
+) -> float:
+    """Read this at a current that the data held: extrapolated to C/10 it is badly determined."""
+    return capacity_ah(parameters[PER_MODE:], string, discharge_a, temperature_c) / string.soc_gain
+
+
+def discharge_ohm(
+    parameters: Floats, string: String, discharge_a: float, temperature_c: float, soc: float = 0.8
+) -> float:
+    return resistance_ohm(parameters[PER_MODE:], string, -abs(discharge_a), soc, temperature_c)
+
+
+def _problem(log: Log, string: String) -> tuple[Duty, Floats, Floats, bool]:
+    """The duty; voltage and SOC end to end, with their weights; whether the first SOC is free."""
+    measured = np.r_[log.voltage_v, log.soc]
+    weights = np.r_[
+        mode_weights(log.current_a, log.voltage_v > 0), mode_weights(log.current_a, log.soc > 0.05)
+    ]
+    duty, known = drive(log, string, 0.9), np.where(weights > 0, measured, 1.0)
+    return duty, known, weights / weights.sum(), bool(np.isnan(log.soc[0]))
+
+
+@njit(cache=True, nogil=True)
+def _errors(
+    candidate: Floats, string: String, duty: Duty, measured: Floats, free_start: bool
+) -> Floats:
+    if free_start:
+        duty.restart_soc[0] = candidate[_COUNT]
+    voltage_v, soc, _ = run(candidate[:_COUNT], string, duty)
+    return np.concatenate((voltage_v, soc)) / measured - 1
+
+
+@njit(cache=True, nogil=True)
+def _costs(
+    candidates: Floats,
+    string: String,
+    duty: Duty,
+    measured: Floats,
+    weights: Floats,
+    free_start: bool,
+) -> Floats:
+    costs = np.empty(len(candidates))
+    for i in range(len(candidates)):
+        cost = np.dot(weights, np.abs(_errors(candidates[i], string, duty, measured, free_start)))
+        costs[i] = cost if np.isfinite(cost) else np.inf
+    return costs

@@ -1,0 +1,1 @@
+"""Spectrum files, their fits and plots, and the assessment of standby blocks."""

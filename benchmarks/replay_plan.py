@@ -1,6 +1,6 @@
 """Replay a simulated plant day by day: when is each planted fault raised, and what else is?
 
-Usage: python -m benchmarks.replay_plan FOLDER [--seed N] [--duty D] [--sound] [--days N]
+Usage: python -m benchmarks.replay_plan FOLDER [--seed N] [--duty D] [--sound] [--no-cells]
 
 Ingest, validation and indicators look at one day each, so they run once. The model is then
 refitted on the train stage's schedule, and each day is ranked and planned from the data and tests
@@ -59,12 +59,13 @@ class Score:
     rack_years: float
 
 
-def plant_spec(seed: int, days: int, duty: Duty, sound: bool) -> PlantSpec:
+def plant_spec(seed: int, days: int, duty: Duty, sound: bool, cells: bool = True) -> PlantSpec:
     """One fault of each kind, of the simulator's default size, at seeded places and times."""
     rng, start = np.random.default_rng(seed), PlantSpec.start
     racks = np.array([rng.permutation(RACKS) + 1 for _ in range(GROUPS)])
     faults = []
-    for n, kind in enumerate(() if sound else EXPECTED):
+    kinds = [kind for kind in EXPECTED if not sound and (cells or kind not in CELL_FAULTS)]
+    for n, kind in enumerate(kinds):
         asset = Asset(n % GROUPS + 1, int(racks[n % GROUPS, n // GROUPS]))
         if kind in CELL_FAULTS:
             asset = Asset(*asset[:2], *(int(rng.integers(k)) + 1 for k in (MODULES, CELLS)))
@@ -81,7 +82,7 @@ def plant_spec(seed: int, days: int, duty: Duty, sound: bool) -> PlantSpec:
         duty=duty,
         days=tuple(range(days)),
         period_s=30,
-        cell_tags=True,
+        cell_tags=cells,
         faults=tuple(faults),
     )
 
@@ -122,21 +123,21 @@ def openings(site: Site, days: Iterable[Evidence]) -> list[Task]:
 
 
 def score(spec: PlantSpec, opened: list[Task]) -> Score:
-    left, delays = list(opened), dict.fromkeys(spec.faults, None)
-    found: dict[Fault, int | None] = {}
+    left = list(opened)
+    delays: dict[Fault, int | None] = dict.fromkeys(spec.faults)
     for fault in spec.faults:
         for task in left:
             on_it = task.asset_id in lineage(fault.asset_id)[:-2]
             if on_it and task.action in EXPECTED[fault.kind] and task.opened_on >= fault.start:
-                found[fault] = (task.opened_on - fault.start).days
+                delays[fault] = (task.opened_on - fault.start).days
                 left.remove(task)
                 break
-    return Score({**delays, **found}, left, len(spec.racks) * len(spec.days) / 365.25)
+    return Score(delays, left, len(spec.racks) * len(spec.days) / 365.25)
 
 
 def prepare(spec: PlantSpec, folder: Path) -> tuple[Site, Workdir]:
     """Simulate and store the plant, unless the folder already holds this one."""
-    folder /= f"{spec.duty}-{spec.seed}-{len(spec.faults)}-{len(spec.days)}"
+    folder /= f"{spec.duty}-{spec.seed}-{len(spec.faults)}-{len(spec.days)}-{spec.cell_tags}"
     if not (folder / "site.toml").exists():
         write_site(spec, folder)
     site = load_site(folder)
@@ -166,8 +167,9 @@ def main() -> None:
     duties = ("frequency_response", "daily_cycling")
     parser.add_argument("--duty", choices=duties, default=duties[0])
     parser.add_argument("--sound", action="store_true", help="plant no faults")
+    parser.add_argument("--no-cells", action="store_true", help="rack tags only, which is faster")
     given = parser.parse_args()
-    spec = plant_spec(given.seed, given.days, given.duty, given.sound)
+    spec = plant_spec(given.seed, given.days, given.duty, given.sound, not given.no_cells)
     site, workdir = prepare(spec, given.folder)
     show(score(spec, openings(site, daily_evidence(site, workdir, list(spec.dates)))))
 

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 from pipelines.errors import InputError
 from pipelines.planning.lifecycle import apply_log
-from pipelines.planning.log import Entry, Verb, appending, read_log
+from pipelines.planning.log import Entry, Verb, appending, read_log, standing
 from pipelines.planning.planner import pressing_first
 from pipelines.planning.states import States
 from pipelines.planning.task import Task
@@ -23,12 +23,16 @@ def today(site: Site) -> date:
 
 
 def current_tasks(workdir: Workdir, log: Sequence[Entry] | None = None) -> dict[str, Task]:
-    """The last plan's tasks by key, with all that people have reported since."""
+    """The latest day's tasks by key, with all that people have reported since."""
     states = States(workdir)
     if not (days := states.days()):
         raise InputError(f"{workdir.root}: nothing has been planned here yet. Use `bess run`.")
-    tasks = apply_log(states.read(days[-1]), read_log(workdir) if log is None else log)
-    return {task.task_key: task for task in sorted(tasks, key=pressing_first)}
+    # The last run may have planned an earlier day, and its published keys must work too.
+    summary = workdir.store.read_if_present("results/plan_summary")
+    planned = [] if summary is None else states.read(summary["as_of"][0])
+    tasks = {task.task_key: task for task in [*planned, *states.read(days[-1])]}
+    updated = apply_log(list(tasks.values()), read_log(workdir) if log is None else log)
+    return {task.task_key: task for task in sorted(updated, key=pressing_first)}
 
 
 def task_named(tasks: dict[str, Task], key: str) -> Task:
@@ -108,6 +112,8 @@ def record(
                 )
                 if status == "dismissed" and task.status == "done":
                     raise ValueError(f"{task.task_key} was done on {task.closed_on}.")
+                if status == "reopened" and task.status != "open" and not _reported(task, log):
+                    raise ValueError(f"nobody closed {task.task_key}. {task.note}")
                 repeats = task.status == ("open" if status == "reopened" else status)
                 changes = not repeats or task.dismissed_until != until
                 if changes:
@@ -116,6 +122,11 @@ def record(
         except ValueError as error:
             raise InputError(f"Nothing was recorded: {error}") from None
     return outcomes
+
+
+def _reported(task: Task, log: Sequence[Entry]) -> bool:
+    acts = {(entry.task_key, entry.status, entry.date) for entry in standing(log)}
+    return (task.task_key, task.status, task.closed_on) in acts
 
 
 def _printable(text: str) -> str:

@@ -56,7 +56,8 @@ def review_calendar(
     """A review of every job, and the calendar tasks: those coming due and the earlier ones."""
     day, settings = evidence.as_of, site.maintenance.calendar
     tasks = {t.task_key: t for t in apply_log([t for t in before if t.source == "calendar"], log)}
-    waiting = {(t.finding, t.asset_id): t for t in tasks.values() if t.status == "open"}
+    latest_first = sorted(tasks.values(), key=lambda t: t.calendar_date or day, reverse=True)
+    waiting = {(t.finding, t.asset_id): t for t in latest_first if t.status == "open"}
     closed = {(e.finding, e.asset_id): e for e in standing(log) if e.calendar_date}
     alerts = [task for task in condition if task.status == "open"]
     groups = [str(Asset(number)) for number in site.plant.group_numbers]
@@ -66,10 +67,16 @@ def review_calendar(
         for asset_id in groups if job.per == "group" else [PLANT]:
             pending = waiting.get((job.id, asset_id))
             start = (pending and pending.calendar_date) or unseen_from
-            due = _next_date(site, job, closed.get((job.id, asset_id)), start)
+            last = closed.get((job.id, asset_id))
+            due = _next_date(site, job, last, start)
             if due is None:
                 continue
-            reviews.append(review := _review(site, evidence, job, asset_id, due, alerts))
+            actions = _BEARS_ON[job.evidence][0] if job.evidence else ()
+            related = [t for t in alerts if t.action in actions and asset_id in lineage(t.asset_id)]
+            review = _review(site, evidence, job, asset_id, due, related)
+            # A job that was done for a finding is not hastened again by the same one.
+            news = [task for task in related if last is None or task.opened_on > last.date]
+            reviews.append(review := _hastened(job, review, news))
             near = (review.due_date - day).days <= settings.horizon_days
             if review.decision != "skip" and near:
                 task = _task(site, job, review, day, tasks)
@@ -96,7 +103,7 @@ def _next_date(site: Site, job: Job, last: Entry | None, start: date) -> date | 
 
 
 def _review(
-    site: Site, evidence: Evidence, job: Job, asset_id: str, due: date, alerts: Sequence[Task]
+    site: Site, evidence: Evidence, job: Job, asset_id: str, due: date, related: Sequence[Task]
 ) -> Review:
     racks = [name for name in map(str, site.plant.racks) if asset_id in lineage(name)]
     protected, hours = job.safety or job.warranty, job.hours + job.hours_per_rack * len(racks)
@@ -107,44 +114,39 @@ def _review(
     review = Review(
         job.id, asset_id, job.title, due, due, "keep", reason, protected, job.outage, hours
     )
-    if job.evidence is None:
-        return review
-    actions, sound = _BEARS_ON[job.evidence]
-    related = [t for t in alerts if t.action in actions and asset_id in lineage(t.asset_id)]
-    if job.evidence == "cooling":
-        # Sound temperatures do not show a dirty filter, so these jobs are only ever hastened.
-        first = min(related, key=lambda task: task.due_date, default=None)
-        if first and 0 < (due - first.due_date).days <= _MAX_ADVANCE_DAYS:
-            reason = f"It is due on {due}, but is needed sooner: {first.evidence}"
-            return replace(review, decision="bring_forward", due_date=first.due_date, reason=reason)
+    # Sound temperatures do not show a dirty filter, so cooling jobs are only ever hastened.
+    if protected or job.evidence is None or job.evidence == "cooling":
         return review
     marked = {name for task in related for name in lineage(task.asset_id)[:-2]}
     marked |= {name for name in racks for task in related if task.asset_id in lineage(name)}
-    cleared = _cleared_racks(site, evidence, job, due)
-    left = [name for name in racks if name in marked or name not in cleared]
-    if not protected and len(left) == len(racks):
+    cleared = _cleared_racks(site, evidence, job, due) - marked
+    left = [name for name in racks if name not in cleared]
+    if len(left) == len(racks):
         reason = f"It is due on {due}, and the evidence clears none of its {len(racks)} racks."
-        review = replace(review, reason=reason)
-    elif not protected:
-        needed = job.hours + job.hours_per_rack * len(left) if left else 0.0
-        reason = f"{len(racks) - len(left)} of {len(racks)} racks have {sound}"
-        review = replace(
-            review,
-            decision="narrow" if left else "skip",
-            reason=f"{reason}, which leaves {', '.join(left)}." if left else f"{reason}.",
-            hours=needed,
-            hours_saved=hours - needed,
-            outage_hours_saved=hours - needed if job.outage else 0.0,
-            racks=" ".join(left),
-        )
+        return replace(review, reason=reason)
+    needed = job.hours + job.hours_per_rack * len(left) if left else 0.0
+    reason = f"{len(racks) - len(left)} of {len(racks)} racks have {_BEARS_ON[job.evidence][1]}"
+    return replace(
+        review,
+        decision="narrow" if left else "skip",
+        reason=f"{reason}, which leaves {', '.join(left)}." if left else f"{reason}.",
+        hours=needed,
+        hours_saved=hours - needed,
+        outage_hours_saved=hours - needed if job.outage else 0.0,
+        racks=" ".join(left),
+    )
+
+
+def _hastened(job: Job, review: Review, related: Sequence[Task]) -> Review:
+    """Other kinds of job would only repeat the finding's own task."""
     first = min(related, key=lambda task: task.due_date, default=None)
-    if job.evidence == "heat" and first and first.due_date < due:
-        reason = f"It is due on {due}, but would show the fault on {first.asset_id} now."
-        if review.racks:
-            reason = f"{reason.rstrip('.')}; {review.reason}"
-        if (due - first.due_date).days <= _MAX_ADVANCE_DAYS:
-            return replace(review, decision="bring_forward", due_date=first.due_date, reason=reason)
-    return review
+    if first is None or job.evidence not in ("heat", "cooling"):
+        return review
+    if not 0 < (review.due_date - first.due_date).days <= _MAX_ADVANCE_DAYS:
+        return review
+    reason = f"It is due on {review.due_date}, but the finding on {first.asset_id} needs it sooner"
+    reason += f"; {review.reason}" if review.racks else "."
+    return replace(review, decision="bring_forward", due_date=first.due_date, reason=reason)
 
 
 def _cleared_racks(site: Site, evidence: Evidence, job: Job, due: date) -> set[str]:

@@ -90,6 +90,8 @@ def done(
         site, work, keys, "done", day, by=by, note=note, sensor_replaced=sensor_replaced
     )
     _report(outcomes, "done")
+    if any(changed and (sensor_replaced or task.action == "replace") for task, changed in outcomes):
+        console.print(f"The baseline restarts with the data from {day or 'today'} on.")
 
 
 @tasks.command()

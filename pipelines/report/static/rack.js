@@ -59,7 +59,9 @@ function describeRack(data, rack) {
     const rate = has("fade_pct_per_year") ? `, fading ${rack.fade_pct_per_year.toFixed(1)} points a year` : "";
     parts.push(`SOH ${rack.soh_pct.toFixed(1)} %${interval}${rate}.`);
   }
-  if (rack.eol_date) {
+  if (has("soh_pct") && rack.soh_pct <= data.end_of_life_pct) {
+    parts.push(`That is past the end of life at ${data.end_of_life_pct} %.`);
+  } else if (rack.eol_date) {
     const range = rack.eol_early_date && rack.eol_late_date ? ` (${month(rack.eol_early_date)} to ${month(rack.eol_late_date)})` : "";
     parts.push(`End of life about ${month(rack.eol_date)}${range}.`);
   }

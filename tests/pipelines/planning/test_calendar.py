@@ -56,6 +56,11 @@ def test_findings_bring_jobs_forward(planner):
     for job in (review(plant, "air_conditioning", "plant"), review(plant, "thermography")):
         assert (job.decision, job.due_date) == ("bring_forward", day(44))
     assert review(plant, "thermography").racks == "G01-R03"
+    plant.log.append(
+        make_entry(plant.site, tasks_of(plant, "air_conditioning")[0], "done", day(31))
+    )
+    plant.on(32, {"thermal": hot})
+    assert review(plant, "air_conditioning", "plant").decision == "keep"
 
 
 def test_renewal_at_ten_years_is_left_to_racks_that_will_need_it(planner):

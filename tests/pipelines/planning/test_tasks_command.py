@@ -113,6 +113,7 @@ def test_planning_an_earlier_day_does_not_disturb_the_present(desk):
 def test_a_task_withdrawn_by_corrected_data_can_still_be_reported(desk):
     desk.plan(0, {})
     assert desk.planned() == set() and desk.plan(0, {}).changed == 0
+    assert "nobody closed" in desk.tasks("reopen", REPLACE).err
     assert desk.tasks("done", REPLACE, "--on", day(1)).status == 0 and desk.events()
 
 

@@ -24,7 +24,9 @@ _MAX_ROWS = 2000
 _MAX_PIECES = 16
 _MAX_BRIDGE_S = 120.0
 _DRIFT_KNOTS = 16
-_DYNAMIC = 4 * 3 + 3 + 2
+# Under steady duty the current takes few values, which cannot fix its square and cube.
+_DYNAMIC_RIDGE = np.array([1e-7, 1e-3, 1e-3] * 4 + [1e-7] * 3 + [3e-3] * 2)
+_DYNAMIC = len(_DYNAMIC_RIDGE)
 _LAGS = 2
 _MAX_STEPS = 8
 
@@ -177,7 +179,7 @@ def _solve(
         gram[:, outer:-1] = gram[:, outer:-1] @ to_knots
         gram[outer:-1] = to_knots.T @ gram[outer:-1]
 
-        penalty = np.diag(np.concatenate([np.full(outer, 1e-7), ridge]))
+        penalty = np.diag(np.concatenate([np.zeros(size), _DYNAMIC_RIDGE, ridge]))
         third = np.diff(np.eye(size), 3, axis=0)
         penalty[:size, :size] = 0.05 * third.T @ third + 1e-12 * np.eye(size)
         steps = outer + np.arange(drift.start, drift.stop)
@@ -203,12 +205,24 @@ def _solve(
         if iteration == _MAX_STEPS - 1 or (iteration >= 2 and np.std(moved - surface) < 2e-4):
             break
         surface = moved
-    resistances = solution[size : size + 12 : 3].copy()
-    resistances[2:] += slope.mean() * inner[1:3]
-    reached = np.concatenate([[1.0], 1 - np.exp(-PULSE_S / RELAXATION_S)])
+    resistance = _pulse_resistance(solution[size:outer], inner[1:3], level, slope, inputs[:, 0])
     offset = inner[0] - inner[drift].sum() / hours[-1]
     rms_v = float(np.sqrt(residual @ residual / weight.sum()))
-    return spline, surface, float(resistances @ reached), float(offset), rms_v
+    return spline, surface, resistance, float(offset), rms_v
+
+
+def _pulse_resistance(
+    dynamic: Floats, lags: Floats, level: Floats, slope: Floats, rate: Floats
+) -> float:
+    """Volts per C-rate after PULSE_S, at the states where the current changed and so showed it."""
+    now, before = rate[1:], rate[:-1]
+    seen = (now - before) ** 2 / np.sum((now - before) ** 2)
+    parts = dynamic[:12].reshape(4, 3) @ [1, seen @ level[1:], seen @ level[1:] ** 2 - 1]
+    parts[0] += seen @ (
+        dynamic[15] * (now + before) + dynamic[16] * (now**2 + now * before + before**2)
+    )
+    parts[2:] += seen @ slope[1:] * lags
+    return float(parts[0] + parts[1:] @ (1 - np.exp(-PULSE_S / RELAXATION_S)))
 
 
 def _first_starts(voltage: Floats, charge: Floats, piece: Ints, inputs: Floats) -> Floats:

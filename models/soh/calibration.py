@@ -18,11 +18,12 @@ Z90 = 1.645
 TEST_SD = 0.25
 """Repeatability of a capacity test, in points."""
 
+_LEAST_SD = 0.1
 _FIRST_SD = (10.0, 1.0, 0.7)
 _ERROR_SHARE = (0.5, 0.2, 0.3)
 _ERROR_DAYS = 20.0
 # The index may follow capacity less closely than assumed; the tests weigh these factors.
-_DOUBTS, _DOUBT_ODDS = (1.0, 2.0, 4.0), (0.8, 0.17, 0.03)
+_DOUBTS, _DOUBT_ODDS = (1.0, 2.0, 4.0), (0.92, 0.07, 0.01)
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ class Calibration:
             fits.append(np.log(odds) + self._log_evidence(self._factorise()))
         self.log_evidence = float(np.logaddexp.reduce(fits))
         chance = np.exp(np.array(fits) - self.log_evidence)
-        self._trust = _doubted(trust, float(np.sqrt(chance @ np.square(_DOUBTS))))
+        self._trust = _doubted(trust, float(np.exp(chance @ np.log(_DOUBTS))))
         self._factor = self._factorise()
         self.gain = self._posterior_gain()
         self._weights = cho_solve(self._factor, self._surprise)
@@ -114,7 +115,7 @@ class Calibration:
         prior = self._between(now, now) + self._between(first, first)
         prior -= 2 * self._between(now, first)
         told = self._told(self._with_tests(rows) - self._with_tests(first_rows))
-        sd = np.sqrt(np.maximum(prior - np.sum(told**2, axis=0), 0) + TEST_SD**2)
+        sd = np.sqrt(np.maximum(prior - np.sum(told**2, axis=0), 0) + _LEAST_SD**2)
         start = self.capacity(first_rows)
         return Estimate(100 * self.capacity(rows) / start, 100 * sd / start)
 
@@ -127,7 +128,7 @@ class Calibration:
         weight = np.repeat([1 / sizes[0], -1 / sizes[1]], sizes)
         prior = self._between(self._points.take(both[:, None]), self._points.take(both))
         told = self._told(weight @ self._with_tests(both))
-        sd = np.sqrt(max(weight @ prior @ weight - told @ told, 0) + TEST_SD**2)
+        sd = np.sqrt(max(weight @ prior @ weight - told @ told, 0) + _LEAST_SD**2)
         start = self.capacity(first_rows).mean()
         return float(100 * self.capacity(rows).mean() / start), float(100 * sd / start)
 

@@ -13,9 +13,15 @@ _MAX_SPAN_DAYS = 45
 
 def step_at(day: Ints, values: Floats, when: int) -> float:
     """The change from the few readings before a day to the few from it on; 0 without either."""
-    known = np.isfinite(values)
-    before, after = values[known & (day < when)][-5:], values[known & (day >= when)][:5]
-    return float(np.median(after) - np.median(before)) if len(before) and len(after) else 0.0
+    known = np.flatnonzero(np.isfinite(values))
+    before, after = known[day[known] < when][-5:], known[day[known] >= when][:5]
+    if not len(before) or not len(after):
+        return 0.0
+    before, after = (
+        before[day[before] > day[before[-1]] - 14],
+        after[day[after] < day[after[0]] + 14],
+    )
+    return float(np.median(values[after]) - np.median(values[before]))
 
 
 def find_gain_steps(day: Ints, share: Floats, conductance: Floats) -> list[tuple[int, float]]:

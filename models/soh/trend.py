@@ -36,12 +36,24 @@ class EndOfLife:
     late: int | None
 
 
-def fit_trend(day: Ints, soh_pct: Floats, reading_sd: float) -> Trend | None:
-    """The rate over the last year or, after a knee, since the knee. None for a short history."""
+def fit_trend(
+    day: Ints, soh_pct: Floats, reading_sd: float, peers_pct: Floats | None = None
+) -> Trend | None:
+    """The rate over the last year or, after a knee, since the knee. None for a short history.
+
+    `peers_pct` is the typical course of similar racks on the same days. Against it, a knee shows
+    even while the early, faster fade that all racks share is still slowing down.
+    """
     if len(day) < 2 or day[-1] - day[0] < MIN_HISTORY_DAYS:
         return None
     if knee := _find_knee(day, soh_pct, reading_sd):
         return knee
+    if peers_pct is not None and (knee := _find_knee(day, soh_pct - peers_pct, reading_sd / 2)):
+        assert knee.knee_day is not None
+        parts = (day <= knee.knee_day, day >= knee.knee_day)
+        before, rate = (-np.polyfit(day[p] / YEAR_DAYS, soh_pct[p], 1)[0] for p in parts)
+        if rate > before:
+            return Trend(float(rate), 2 * knee.rate_sd, knee.knee_day, float(before))
     # With sparse data, reach back to the last reading that is at least a year old.
     first = max(0, int(np.searchsorted(day, day[-1] - 360, side="right")) - 1)
     years = (day[first:] - day[-1]) / YEAR_DAYS

@@ -18,7 +18,7 @@ GROUPS_OUT, LATER_OUT = "groups_left_out", "later_tests_left_out"
 
 _FOLDS = 4
 # A learner replaces the estimator only with this many tests of single racks, and a clear lead.
-_LABELS_FOR_A_LEARNER, _LEAD = 40, 0.7
+_LEAST_LABELS, _LEAST_RACKS, _LEAD = 40, 8, 0.8
 
 Errors = dict[str, dict[str, float]]
 """Mean absolute error in points of SOH, by split and then by candidate."""
@@ -57,22 +57,21 @@ def prefer_learner(course: Course, errors: Errors) -> Course:
     """The course under the best learner, if it has earned that; otherwise the one given."""
     table, measured = _table(course), later_labels(course.model.labels)
     single = [label for label in measured if len(label.racks) == 1 and label in table.features]
-    if len(single) < _LABELS_FOR_A_LEARNER or GROUPS_OUT not in errors:
+    racks = {label.asset_id for label in single}
+    if len(single) < _LEAST_LABELS or len(racks) < _LEAST_RACKS or GROUPS_OUT not in errors:
         return course
-    ahead = [
-        name
-        for name in NAMES
-        if all(e.get(name, np.inf) < _LEAD * e.get(ESTIMATOR, np.inf) for e in errors.values())
-    ]
-    if not ahead:
+    # Later tests would not be a fair race: the estimator is tied to each rack's earlier tests,
+    # and so will the learner be.
+    unseen = errors[GROUPS_OUT]
+    name = min(NAMES, key=lambda name: unseen.get(name, np.inf))
+    if unseen.get(name, np.inf) >= _LEAD * unseen.get(ESTIMATOR, np.inf):
         return course
-    name = min(ahead, key=errors[GROUPS_OUT].__getitem__)
     labels = list(table.features)
     learned = Learned(
         name=name,
         features=table.of(labels).tolist(),
         loss_pct=[100 - measured.get(label, 100.0) for label in labels],
-        held_out_error=max(e[name] for e in errors.values()),
+        held_out_error=unseen[name],
     )
     model = course.model.model_copy(update={"method": "learned", "learned": learned})
     noise = fit_noise(readings_of(read_index(model, course.rows)))
@@ -130,7 +129,7 @@ def _predictions(
 def _table(course: Course) -> _Table:
     if course.model.bands is None:
         return _Table({})
-    usable, features = learner_features(course.rows, course.model.bands)
+    usable, features = learner_features(course.rows, course.model.bands, course.model.labels)
     life, day, found = course.points.life, course.points.day, {}
     for label in course.model.labels:
         rows = course.rows_of(label)

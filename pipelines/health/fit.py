@@ -127,4 +127,6 @@ def _why_no_curves(site: Site, rows: pl.DataFrame) -> str:
 def _borne_out(course: Course, calendar: Course, labels: tuple[Label, ...]) -> bool:
     fitted, plain = course.tie(labels).calibration, calendar.tie(labels).calibration
     plausible = _GAINS[0] <= fitted.gain <= _GAINS[1]
-    return plausible and fitted.log_evidence > plain.log_evidence - _OVERRULE
+    # Frequent tests flatter the calendar, which then only has to join them up.
+    margin = _OVERRULE + len(later_labels(labels))
+    return plausible and fitted.log_evidence > plain.log_evidence - margin

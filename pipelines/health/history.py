@@ -9,6 +9,7 @@ from models.soh.calibration import Z90
 from pipelines.health.course import Course, Tied
 from pipelines.health.model import Label, later_labels
 from pipelines.health.resistance import resistance_columns
+from pipelines.health.timeline import against_peers
 
 # An interval wider than this says nothing that a planner could use.
 MAX_WIDTH_PCT = 20.0
@@ -66,6 +67,7 @@ def daily_health(course: Course, labels: Sequence[Label], tied: Tied | None) -> 
         index_sd=pl.Series(points.error_sd),
         loss_pct=own_loss,
         relative_fade_pct=own_loss - own_loss.median().over("day"),
+        against_peers_pct=pl.Series(against_peers(rows, np.where(rows["has_data"], loss, np.nan))),
         lithium_shift_pct=since_start("shift"),
         material_loss_pct=since_start("material"),
         current_offset_a="offset_a",

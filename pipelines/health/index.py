@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from models.series import Bools, Floats
+from models.series import Bools, Floats, Ints
 from models.soh.calibration import Points, Trust
 from models.soh.electrodes import Curves, place_curves
 from models.soh.learners import fit_learner
@@ -13,7 +13,7 @@ from models.soh.peers import step_at
 from models.soh.tracking import YEAR_DAYS, Readings, track
 from models.soh.window import band_charges, fill_over_time, window_ageing
 from models.steady import CURRENT_TOLERANCE
-from pipelines.health.model import Bands, HealthModel
+from pipelines.health.model import Bands, HealthModel, Label, first_labels
 from pipelines.health.timeline import against_peers, each_life
 
 # Past this, the day's fit did not describe the rack.
@@ -21,6 +21,7 @@ MAX_RMS_V = 0.008
 NEAR_DAYS = 45
 
 _FEATURE_BANDS = 8
+_BREAK_IN_SD, _BREAK_IN_PCT = 2.0, 1.5
 
 
 def trust_in(model: HealthModel, fastest_rate: float) -> Trust:
@@ -28,7 +29,7 @@ def trust_in(model: HealthModel, fastest_rate: float) -> Trust:
     if model.method == "calendar":
         return Trust(max(1.0, fastest_rate / 3), (0.2, 0.22), (0.35, 0.2, 0.15))
     if model.method == "electrode":
-        return Trust(0.3, (0.04, 0.07), (0.12, 0.08, 0.08))
+        return Trust(0.25, (0.03, 0.06), (0.12, 0.05, 0.06))
     # A window that misses the steep lower end of the curve misses part of the lithium lost.
     wide = model.bands is not None and model.bands.covered >= 0.45
     return Trust(0.15 if wide else 0.6, (0.04, 0.05), (0.35 if wide else 0.6, 0.12, 0.12))
@@ -67,26 +68,27 @@ def read_index(model: HealthModel, rows: pl.DataFrame) -> pl.DataFrame:
             value[usable], sd[usable] = window_ageing(charges, life[usable], day[usable])
     elif model.method == "learned" and model.learned and model.bands:
         learned = model.learned
-        usable, table = learner_features(rows, model.bands)
+        usable, table = learner_features(rows, model.bands, model.labels)
         predict = fit_learner(learned.name, np.array(learned.features), np.array(learned.loss_pct))
         value[usable], sd[usable] = predict(table[usable]), max(learned.held_out_error, 0.3)
     return rows.with_columns(index=value, index_sd=sd, shift=shift, material=material)
 
 
-def learner_features(rows: pl.DataFrame, bands: Bands) -> tuple[Bools, Floats]:
-    """Which rows have a curve; and each row's indicators, against its own rack's first days."""
+def learner_features(
+    rows: pl.DataFrame, bands: Bands, labels: tuple[Label, ...]
+) -> tuple[Bools, Floats]:
+    """Which rows have a curve; and each row's indicators, with charge against the first test."""
     usable, charges = _charges(rows, bands)
     table = np.full((len(rows), _FEATURE_BANDS), np.nan)
     table[usable] = charges.reshape(len(charges), _FEATURE_BANDS, -1).sum(axis=2)
+    if first := {rack: x.rack_kwh for x in first_labels(labels).values() for rack in x.racks}:
+        usual = float(np.median(list(first.values())))
+        table *= usual / rows["rack_id"].replace_strict(first, default=usual).to_numpy()[:, None]
     logs = rows.select(pl.col("resistance_ohm", "dsra", "share_pct").log(), "log_dsrv").to_numpy()
     table = np.column_stack([table, np.where(np.isfinite(logs), logs, np.nan)])
-    day = rows["day"].to_numpy()
-    table = fill_over_time(table, rows["life"].to_numpy(), day)
-    for life in each_life(rows):
-        if len(seen := np.flatnonzero(usable[life])):
-            early = seen[day[life][seen] <= day[life][seen[0]] + 2]
-            table[life] -= table[life][early].mean(axis=0)
-    return usable, np.nan_to_num(table)
+    table = fill_over_time(table, rows["life"].to_numpy(), rows["day"].to_numpy())
+    usual_row = np.ma.median(np.ma.masked_invalid(table), axis=0).filled(0.0)
+    return usable, np.where(np.isnan(table), usual_row, table)
 
 
 def readings_of(rows: pl.DataFrame) -> Readings:
@@ -135,6 +137,8 @@ def smooth_index(model: HealthModel, rows: pl.DataFrame) -> Points:
             spread = np.where(anchors, 0.7 / model.noise.scale, readings.sd)
             smooth = track(replace(readings, value=value, sd=spread), model.noise)
         ageing, sd = smooth.level - smooth.level[first], np.hypot(smooth.sd, 0.15)
+        if model.method != "electrode" and model.bands and model.bands.steady_c_rate:
+            ageing, sd = _past_break_in(rows, smooth.level, first, np.isfinite(begins[life]), sd)
         unseen = ~np.isfinite(begins[life])
         if unseen.any() and not unseen.all():
             # A rack without curves still counts in its group's test, as a typical rack.
@@ -143,7 +147,20 @@ def smooth_index(model: HealthModel, rows: pl.DataFrame) -> Points:
             ageing[unseen] = np.interp(age_days[unseen], days, typical)
             sd[unseen] = 0.3 * np.abs(ageing[unseen])
     progress = np.concatenate([np.maximum.accumulate(ageing[part]) for part in each_life(rows)])
-    return Points(life, rows["group"].to_numpy(), day, ageing, progress, sd, blind)
+    return Points(life, rows["group"].to_numpy(), day, ageing, np.maximum(progress, 0), sd, blind)
+
+
+def _past_break_in(
+    rows: pl.DataFrame, level: Floats, first: Ints, seen: Bools, sd: Floats
+) -> tuple[Floats, Floats]:
+    """Count the window's index from the plant's start, and doubt it over its first points.
+
+    A new cell's first charges differ from the rest, and from cell to cell, as its polarisation
+    settles. The terminal voltage holds that polarisation, so they make a poor baseline.
+    """
+    ageing = level - np.median(level[np.unique(first[seen])])
+    lost = np.concatenate([np.maximum.accumulate(level[part]) for part in each_life(rows)])
+    return ageing, np.hypot(sd, _BREAK_IN_SD * np.exp((level[first] - lost) / _BREAK_IN_PCT))
 
 
 def _charges(rows: pl.DataFrame, bands: Bands) -> tuple[Bools, Floats]:

@@ -62,7 +62,10 @@ def shaped(table: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
     """Exactly the schema's columns, null where absent, and rounded to what is meaningful."""
     columns = (pl.col(name) if name in table else pl.lit(None).alias(name) for name in schema)
     table = table.with_columns(columns).select(schema.names()).cast(schema)
-    return table.with_columns(pl.col(pl.Float64).fill_nan(None).round(3))
+    number = pl.col(pl.Float64).fill_nan(None)
+    return table.with_columns(
+        pl.when(number.abs() < 1).then(number.round(5)).otherwise(number.round(3))
+    )
 
 
 def latest_state(site: Site, days: pl.DataFrame) -> dict[str, Any]:
@@ -80,7 +83,11 @@ def latest_state(site: Site, days: pl.DataFrame) -> dict[str, Any]:
     known = days.drop_nulls(course)
     values = known[course].to_numpy() * (1 if course == "soh_pct" else -1)
     sd = (last["soh_high_pct"] - last["soh_pct"]) / Z90 if course == "soh_pct" else 0.0
-    trend = fit_trend(known["date"].cast(pl.Int64).to_numpy(), values, last.get("index_sd", sd))
+    peers = None
+    if "against_peers_pct" in known and not known["against_peers_pct"].null_count():
+        peers = values + known["against_peers_pct"].to_numpy()
+    day = known["date"].cast(pl.Int64).to_numpy()
+    trend = fit_trend(day, values, last.get("index_sd", sd), peers)
     if trend is None:
         return state
     if trend.knee_day is not None:

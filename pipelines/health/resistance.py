@@ -13,6 +13,7 @@ from pipelines.health.timeline import against_peers
 _PER_DEGREE, _PER_DEGREE_SD = -0.025, 0.015
 # New racks differ by less. A rack that starts further out was already faulty.
 _NEW_SPREAD = 0.1
+_GROWTH_SPREAD = 0.25
 
 
 def fit_per_degree(rows: pl.DataFrame) -> float:
@@ -58,6 +59,9 @@ def resistance_columns(model: HealthModel, rows: pl.DataFrame, loss_pct: Floats)
     table = table.with_columns(apart=pl.Series(apart, nan_to_null=True)).with_columns(
         excess=pl.col("apart") - at_first("apart").clip(-_NEW_SPREAD, _NEW_SPREAD)
     )
+    # Sound racks also grow at their own pace, so they drift further apart as all of them grow.
+    allowed = _GROWTH_SPREAD * pl.col("growth").median().over("day").clip(lower_bound=0)
+    table = table.with_columns(pl.col("excess") - pl.col("excess").clip(-allowed, allowed))
     recent = pl.col("log", "growth", "excess").rolling_median_by("date", "5d").over("life")
     found = table.with_columns(recent).select(
         "index",

@@ -1,4 +1,4 @@
-"""The demo plant: eighteen months of three groups, with a few faults, behind a stand-in PI server."""
+"""The demo: eighteen months of a small plant with a few faults, behind a stand-in PI server."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -59,7 +59,7 @@ def demo_plant(last_day: date) -> PlantSpec:
 
 @contextmanager
 def demo_site(folder: Path, last_day: date, live: bool = False) -> Iterator[tuple[Path, dict]]:
-    """Write the site folder and serve its plant; yield the site file and the credentials' variables.
+    """Write the site folder and serve its plant; yield the site file and the login variables.
 
     A folder that already holds the demo keeps its dates, so that its stored days stay true.
     """

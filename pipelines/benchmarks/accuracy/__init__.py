@@ -1,0 +1,1 @@
+"""`bess benchmark accuracy`: the estimates against known truth. No stage imports this."""

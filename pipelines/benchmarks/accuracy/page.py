@@ -1,0 +1,168 @@
+"""The accuracy page, written from a fresh measurement."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from pipelines.benchmarks.accuracy import laboratory
+from pipelines.benchmarks.accuracy.cells import load_cells
+from pipelines.benchmarks.accuracy.plants import KNEE_RACK, RESISTANCE_RACK, study
+from pipelines.benchmarks.accuracy.scoring import SCORES, beside_truth, estimate_site
+from pipelines.benchmarks.accuracy.unseen_cells import SEEN_V, TESTS_PER_CELL, candidates_left_out
+from pipelines.health.compare import compare_candidates
+from pipelines.health.model import Label, first_labels, later_labels
+from pipelines.registry.card import error_table
+
+_SITES = {
+    "plant-a": "simulated, PyBaMM Mohtat2020",
+    "plant-b": "simulated, PyBaMM Chen2020",
+    "calce-site": "measured, three CALCE cells",
+}
+_SCORE_HEADINGS = ("figures", "error", "Spearman", "inside the interval, %", "interval width")
+
+_OPENING = """\
+# Accuracy
+
+`bess benchmark accuracy --data DIR --out docs/accuracy.md` writes this page. `DIR` holds the
+sites and cells named below, which are not part of this repository. Errors and widths are in points
+of SOH, and every figure uses the default settings. [soh.md](soh.md) gives the method.
+
+**Nothing here comes from a real plant.** The measured data are single laboratory cells. The
+estimator's form and priors were chosen with the three sites, the six cells and simulated plants of
+other seeds in view, so expect somewhat larger errors elsewhere. No fit saw a figure that it is
+scored on.
+"""
+
+
+def write_page(data: Path | None, plants: int, scratch: Path) -> str:
+    """Without `data`, only the simulated plants are measured."""
+    lines = [_OPENING]
+    if data:
+        lines += _sites(data, scratch)
+    if plants:
+        lines += _plants(study(range(plants), scratch))
+    if data:
+        lines += _cells(data)
+    return "\n".join(lines).rstrip() + "\n"
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
+    def line(cells: Sequence[object]) -> str:
+        spelt = (
+            f"{c:.2f}" if isinstance(c, float) else "-" if c is None else str(c) for c in cells
+        )
+        return "| " + " | ".join(spelt) + " |"
+
+    return [line(headings), "|---" * len(headings) + "|", *map(line, rows), ""]
+
+
+def _sites(data: Path, scratch: Path) -> list[str]:
+    rows, rivals = [], []
+    for name, kind in _SITES.items():
+        site_file = data / name / "site.toml"
+        found = estimate_site(site_file, scratch / name)
+        model = found.course.model
+        scored = beside_truth(found.assessment.history, site_file)
+        scored = scored.filter(pl.col("date") > model.labels[-1].date)
+        if kind.startswith("simulated"):
+            scored = scored.filter(pl.col("date") == pl.col("date").max())
+        baselines = _baseline_errors(scored, model.labels)
+        rows.append((name, kind, model.method, *scored.select(**SCORES).row(0), *baselines))
+        rivals += [f"On `{name}`:", "", *error_table(compare_candidates(found.course)), ""]
+    return [
+        "## Sites, after their last capacity test\n",
+        "The two plants are scored rack by rack, a year after their last group test. The cells are",
+        "scored on every day of the eight weeks after theirs. Error is the mean absolute error.\n",
+        *_table(("site", "data", "method", *_SCORE_HEADINGS, "last test", "straight line"), rows),
+        "### Candidates on tests left out\n",
+        "Each model card holds such a table. A site with two tests a group has no fade to learn from",
+        "once its later tests are left out, so the learners and the straight line give nothing there.\n",
+        *rivals,
+    ]
+
+
+def _baseline_errors(scored: pl.DataFrame, labels: tuple[Label, ...]) -> list[float]:
+    """Of each rack's last test carried forward, and of a line through its tests."""
+    soh = dict.fromkeys(first_labels(labels).values(), 100.0) | later_labels(labels)
+    errors = []
+    for day, rack, true in scored.select("date", "rack_id", "true_pct").rows():
+        own = sorted(((x.date - day).days, soh[x]) for x in labels if rack in x.racks)
+        errors.append((own[-1][1] - true, np.polyfit(*np.transpose(own), 1)[1] - true))
+    return np.abs(errors).mean(axis=0).tolist()
+
+
+def _plants(racks: pl.DataFrame) -> list[str]:
+    kinds = racks.group_by("chemistry", "method").agg(pl.col("seed").n_unique(), **SCORES)
+    whole = ("all", "", racks["seed"].n_unique(), *racks.select(**SCORES).row(0))
+    by_curves = racks.filter(pl.col("method") != "calendar")
+    knees, loose = (by_curves.filter(rack_id=rack) for rack in (KNEE_RACK, RESISTANCE_RACK))
+    moved = (loose["rank"] - loose["twin_rank"]).abs().to_numpy()
+    false_knees = by_curves.filter(pl.col("rack_id") != KNEE_RACK)["knee"]
+    shift = (loose["soh_pct"] - loose["twin_pct"]).to_numpy()
+    true_shift = (loose["true_pct"] - loose["twin_true"]).to_numpy()
+    return [
+        "## Seeded sandbox plants (simulated)\n",
+        "Each has 3 groups of 4 racks on frequency response or daily cycling, three days of data every",
+        "half year, and group tests when new and a year on. It is scored a year after that. One rack",
+        "has passed a knee, and another has gained 60 % resistance.\n",
+        *_table(
+            ("chemistry", "method", "plants", *_SCORE_HEADINGS),
+            [*kinds.sort("chemistry", "method").rows(), whole],
+        ),
+        f"On the {len(knees)} plants whose curves tell racks apart:\n",
+        f"- The knee was found on {knees['knee'].sum()}, and that rack ranked first on "
+        f"{(knees['rank'] == 1).sum()}. {false_knees.sum()} of the {len(false_knees)} other racks "
+        "were given a knee.",
+        "- Against a twin plant without the resistance fault, that rack kept its exact place on "
+        f"{np.sum(moved == 0)} and moved by at most {moved.max(initial=0)}. Its SOH moved by "
+        f"{np.abs(shift).mean():.2f} points on average, and its true tested energy by "
+        f"{np.abs(true_shift).mean():.2f}.\n",
+        "On LFP's plateau the estimate follows the group tests, and **cannot see a knee in one rack**.\n",
+    ]
+
+
+def _cells(data: Path) -> list[str]:
+    cells = load_cells(data)
+    names = [cell.name for cell in cells]
+
+    def row(title: str, errors: dict[str, float]) -> tuple[object, ...]:
+        mean = float(np.mean(list(errors.values()))) if len(errors) == len(names) else None
+        return (title.replace("_", " "), *map(errors.get, names), mean)
+
+    inverse, fade, crossed = zip(*map(laboratory.correlations, cells), strict=True)
+    correlations = [
+        ("1/capacity", *(f"{r:.3f}" for r in inverse)),
+        ("fade", *(f"{r:.3f}" for r in fade)),
+        ("charges that cross the window", *crossed),
+    ]
+    titled = {"{}, {}-{} V".format(r.title, *r.windows_v): r for r in laboratory.RECIPES}
+    published = [
+        row(f"{title}; tested on {recipe.published}", laboratory.published_split(recipe, cells))
+        for title, recipe in titled.items()
+        if recipe.published
+    ]
+    left_out = [row(title, laboratory.cells_left_out(r, cells)) for title, r in titled.items()]
+    ours = [row(name, errors) for name, errors in candidates_left_out(cells).items()]
+    headings = ("model", *names, "mean")
+    return [
+        "## Laboratory cells (measured)\n",
+        "B0005-7: B. Saha and K. Goebel (2007), Battery Data Set, NASA Ames Prognostics Data",
+        "Repository. CS2_35-37: CALCE Battery Research Group, University of Maryland.\n",
+        *_table(("correlation of DSR[3.8-3.9 V] with", *names), correlations),
+        "The other tables give RMSE in points of nominal capacity, down to 70 % of first capacity.\n",
+        "### The published models, under their published splits\n",
+        "These are the models of Alvarez-Monteserin and Sanz-Bobi (2022), fitted anew. A cycle counts",
+        "only if its charge crosses the windows, which those of aged NASA cells do not.\n",
+        *_table(headings, published),
+        "### The same, with whole cells left out\n",
+        "Each cell is predicted from the other two of its kind.\n",
+        *_table(headings, left_out),
+        "### Ours, with whole cells left out\n",
+        f"These see each charge from {SEEN_V[0]} to {SEEN_V[1]} V, and the first capacity of the cell",
+        f"left out, which defines its 100 %. The estimator gets {TESTS_PER_CELL} tests of each other",
+        "cell, and the learners up to 300 labelled cycles. Every cycle is scored. At one steady",
+        "current the estimator cannot take resistance out, which is why it trails on the NASA cells.\n",
+        *_table(headings, ours),
+    ]

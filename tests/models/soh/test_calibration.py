@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from models.soh.calibration import Calibration, Measurement, Points, Trust
+
+TRUST = Trust(0.3, (0.04, 0.07), (0.12, 0.08, 0.08))
+
+
+def plant(seed, gain):
+    """Three groups of four racks in three years, tested in the first two."""
+    life, year = np.divmod(np.arange(36), 3)
+    ageing = np.random.default_rng(seed).uniform(3, 6, 12)[life] * year
+    error = np.full(36, 0.05)
+    points = Points(life, life // 4, 365 * year, ageing, ageing, error, 0 * error)
+    true = 100 - gain * ageing
+    rows = [np.flatnonzero((life // 4 == g) & (year == y)) for y in (0, 1) for g in range(3)]
+    return points, [Measurement(r, true[r].mean()) for r in rows], true
+
+
+@given(st.integers(0, 999), st.floats(0.6, 1.5))
+def test_racks_add_up_to_their_tests_and_the_gain_is_learned(seed, gain):
+    points, tests, true = plant(seed, gain)
+    fitted = Calibration(points, tests, TRUST)
+    for test in tests:
+        assert fitted.capacity(test.rows).mean() == pytest.approx(test.capacity, abs=0.2)
+    last = np.arange(2, 36, 3)
+    estimate = fitted.health(last, last - 2)
+    assert fitted.gain == pytest.approx(gain, abs=0.1)
+    assert np.all(np.abs(estimate.mean - true[last]) < 1.645 * estimate.sd)
+
+
+def test_the_interval_widens_away_from_a_test_and_narrows_for_a_mean():
+    points, tests, _ = plant(0, 1.0)
+    fitted, first = Calibration(points, tests, TRUST), np.arange(0, 36, 3)
+    tested, later = fitted.health(first + 1, first).sd, fitted.health(first + 2, first).sd
+    assert np.all(later > tested)
+    assert np.all(Calibration(points, tests[:3], TRUST).health(first + 2, first).sd > 2 * later)
+    assert fitted.joint_health(first + 2, first)[1] < later.mean()
+
+
+def test_left_out_errors_match_a_fit_without_that_test():
+    points, tests, _ = plant(1, 1.0)
+    tests[-1] = Measurement(tests[-1].rows, tests[-1].capacity - 0.6)
+    without = Calibration(points, tests[:-1], TRUST).capacity(tests[-1].rows).mean()
+    error = Calibration(points, tests, TRUST).left_out_errors()[-1]
+    assert error == pytest.approx(without - tests[-1].capacity, abs=0.05)
+    assert error == pytest.approx(0.6, abs=0.1)

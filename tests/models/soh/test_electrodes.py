@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+from models.curve import POINTS, charge_axis
+from models.soh.electrode_fit import fit_electrodes
+from models.soh.electrodes import Curves, place_curves
+
+
+def aged_curves(loss, material_share, rng):
+    span, start = rng.uniform(0.3, 0.4, len(loss)), rng.uniform(-0.05, 0.05, (len(loss), 1))
+    u = start + charge_axis(span) * np.exp(material_share * loss)[:, None]
+    w = u - 0.02 - ((1 - material_share) * loss)[:, None]
+    voltage = 3.8 + 0.65 * u + 0.6 * u**2 + 0.015 * np.tanh(w / 0.025)
+    noise = rng.normal(0, 1e-4, voltage.shape)
+    return Curves(span, voltage + noise, np.full((len(loss), POINTS), 2000.0), span * 0 + 2e-4)
+
+
+@pytest.mark.parametrize("material_share", [0.15, 0.4, 0.65])
+def test_planted_loss_is_recovered_on_curves_that_the_fit_never_saw(material_share):
+    rng = np.random.default_rng(0)
+    electrodes = fit_electrodes(aged_curves(rng.uniform(0, 0.08, 40), material_share, rng))
+    loss = np.linspace(0, 0.14, 15)
+    balance = place_curves(electrodes, aged_curves(loss, material_share, rng))
+    slope, level = np.polyfit(100 * loss, balance.ageing_pct, 1, w=balance.ageing_sd_pct**-2)
+    assert slope == pytest.approx(1, abs=0.35)
+    error = np.abs(balance.ageing_pct - level - slope * 100 * loss)
+    assert np.median(error) < 0.2
+    assert np.all(error < 3 * balance.ageing_sd_pct)

@@ -59,9 +59,9 @@ def _timed(site: Site, root: Path, scope: Scope, credentials: Credentials | None
             resident.append(process.memory_info().rss)
 
     threading.Thread(target=watch, daemon=True).start()
-    began = time.perf_counter()
+    began, cpu_began = time.perf_counter(), time.process_time()
     ingest(site, workdir, scope, credentials=credentials)
-    seconds = time.perf_counter() - began
+    seconds, cpu_s = time.perf_counter() - began, time.process_time() - cpu_began
     done.set()
     headers = filter(
         None, (read_header(workdir.store, p) for p in workdir.store.partitions(DATASET))
@@ -71,6 +71,7 @@ def _timed(site: Site, root: Path, scope: Scope, credentials: Credentials | None
         "values": values,
         "seconds": round(seconds, 2),
         "values_per_s": round(values / seconds),
+        "values_per_cpu_s": round(values / cpu_s),
         "peak_mb": round(max(resident) / 1e6),
     }
 

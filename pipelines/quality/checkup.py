@@ -27,7 +27,7 @@ from pipelines.site.services import StoreLocation
 from pipelines.workdir import Workdir
 from validation.signals import typical
 
-_TRIAL_BYTES = 200_000_000
+_TRIAL_BYTES = (200_000_000, 3_000_000_000)
 _COARSEST_CELL_V = 0.005
 _COARSEST_C_RATE = 0.03
 _COARSEST_C = 2.0
@@ -48,8 +48,9 @@ def check_site(site: Site, credentials: Credentials | None = None) -> Checkup:
     site = site.model_copy(update={"store": StoreLocation()})
     with tempfile.TemporaryDirectory(prefix="bess-check-") as folder:
         workdir = Workdir.open(site, Path(folder))
+        whole = True
         if site.historian.kind == "files":
-            _try_files(site, workdir, report)
+            whole = _try_files(site, workdir, report)
         else:
             _try_server(site, workdir, credentials, report)
         newest: dict[int, list[Partition]] = defaultdict(list)
@@ -57,7 +58,7 @@ def check_site(site: Site, credentials: Credentials | None = None) -> Checkup:
             newest[partition.group] = [*newest[partition.group][-1:], partition]
         if partitions := sorted(p for some in newest.values() for p in some):
             _sampling(site, workdir, partitions, report)
-            _screens(site, workdir, partitions, report)
+            _screens(site, workdir, partitions, report, whole)
         else:
             report.problems.append("The historian has no values since the plant was commissioned.")
     tests, doubts = plausible_capacity_tests(site)
@@ -66,16 +67,26 @@ def check_site(site: Site, credentials: Credentials | None = None) -> Checkup:
     return report
 
 
-def _try_files(site: Site, workdir: Workdir, report: Checkup) -> None:
+def _try_files(site: Site, workdir: Workdir, report: Checkup) -> bool:
+    """Read the newest files; True if that was all of them."""
     exports, _ = find_exports(site)
-    count = int(np.searchsorted(np.cumsum([e.version[1] for e in exports[::-1]]), _TRIAL_BYTES)) + 1
-    tally = load_exports(site, workdir, EVERYTHING, newest=count)
-    whole = count >= len(exports)
+    sizes = np.cumsum([export.version[1] for export in reversed(exports)])
+    for most in _TRIAL_BYTES:
+        count = int(np.searchsorted(sizes, most)) + 1
+        whole = count >= len(exports)
+        try:
+            tally = load_exports(site, workdir, EVERYTHING, newest=count)
+            break
+        except InputError:
+            # The newest files may hold nothing but cell voltages.
+            if whole or most == _TRIAL_BYTES[-1]:
+                raise
     read = "all read" if whole else f"the newest {count:,} read"
     report.facts.append(f"Export files in {site.historian.path}: {len(exports):,}, {read}.")
     for warning in tally.warnings:
         missing = whole and "unknown tag" in warning.lower()
         (report.problems if missing else report.notes).append(warning)
+    return whole
 
 
 def _try_server(
@@ -158,7 +169,9 @@ def _sampling(site: Site, workdir: Workdir, partitions: list[Partition], report:
             )
 
 
-def _screens(site: Site, workdir: Workdir, partitions: list[Partition], report: Checkup) -> None:
+def _screens(
+    site: Site, workdir: Workdir, partitions: list[Partition], report: Checkup, whole: bool
+) -> None:
     rows = judge(site, (row for p in partitions for row in summarise(site, workdir, p)))
     try:
         stop_if_plant_wide(site, rows, rows.clear)
@@ -172,4 +185,7 @@ def _screens(site: Site, workdir: Workdir, partitions: list[Partition], report: 
     )
     for same in failed.partition_by("cause"):
         racks = ", ".join(same["rack_id"].head(5)) + ", ..." * (len(same) > 5)
-        report.problems.append(f"Set aside: {racks}. On {same['rack_id'][0]}: {same['reason'][0]}.")
+        unread = not whole and same["cause"][0] in ("no_voltage", "no_current")
+        (report.notes if unread else report.problems).append(
+            f"Set aside: {racks}. On {same['rack_id'][0]}: {same['reason'][0]}."
+        )

@@ -22,6 +22,8 @@ from pipelines.reading.times import Times, parse_times
 
 MAX_BYTES = 500_000_000
 _BLANKS = ["", "-", "na", "n/a", "#n/a", "nan", "null", "none"]
+# How SAP writes no date.
+_BLANKS += ["00000000", "00.00.0000", "00/00/0000", "0000-00-00"]
 _UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|units?|[mk\u00b5u]?(?:[avws]h?|ohms?|hz|\u03a9)|.?[cf%]|min|h"
 )
@@ -120,8 +122,9 @@ class Table:
             known = cells.is_not_null().to_numpy()
             times = Times(cells.dt.epoch("us").fill_null(0).to_numpy(), local, known)
         else:
+            text = cells.cast(pl.String)
             with self._reading(name):
-                times = parse_times(cells.cast(pl.String), self._spelling, zone)
+                times = parse_times(text.replace(_BLANKS, None), self._spelling, zone)
         self._refuse(name, cells, ~times.known, blanks, "a date, such as 2024-01-31")
         return times
 

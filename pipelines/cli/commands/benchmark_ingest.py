@@ -27,9 +27,7 @@ def benchmark_ingest(
     if as_json:
         console.print(json.dumps(figures))
         return
-    console.print(f"{'source':<14}{'values':>12}{'seconds':>9}{'values/s':>12}{'peak MB':>9}")
+    headings = ["values", "seconds", "values/s", "values/CPU s", "peak MB"]
+    console.print("source".ljust(14) + "".join(heading.rjust(14) for heading in headings))
     for name, row in figures.items():
-        console.print(
-            f"{name:<14}{row['values']:>12,}{row['seconds']:>9.1f}{row['values_per_s']:>12,}"
-            f"{row['peak_mb']:>9,}"
-        )
+        console.print(name.ljust(14) + "".join(f"{figure:>14,}" for figure in row.values()))

@@ -102,6 +102,13 @@ def test_an_unnamed_code_page_stops_only_the_reading_of_its_words(tmp_path):
         found.texts("note")
 
 
+def test_blank_dates_are_accepted_only_on_request(tmp_path):
+    found = table(tmp_path, "date,energy_kwh\n00.00.0000,1\n00000000,1\nn/a,1\n20240131,1")
+    assert found.dates("date", blanks=True) == [None, None, None, date(2024, 1, 31)]
+    with pytest.raises(InputError, match="line 2"):
+        found.dates("date")
+
+
 def test_line_numbers_hold_across_batches_and_quoted_line_breaks(tmp_path, monkeypatch):
     monkeypatch.setattr(grid, "_HEAD_CHARS", 300)
     monkeypatch.setattr(grid, "_BATCH_CHARS", 300)

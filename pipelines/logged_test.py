@@ -14,7 +14,6 @@ _ALIASES = {
     "voltage_v": ["voltage", "volts", "v"],
     "current_a": ["current", "amps", "i"],
     "temperature_c": ["temperature", "temp", "temp_c", "temperature_degc"],
-    "time_s": ["test_time_s", "seconds"],
     "timestamp": ["date_time", "time", "date"],
 }
 _HOLE_AFTER_STEPS = 10
@@ -45,7 +44,7 @@ def read_logged_test(
     Rows may come in any order. Of rows with one time, the last counts. A step longer than
     `hole_after_s` and than ten usual steps is a hole.
     """
-    optional = ["time_s", "timestamp", "temperature_c", *extra]
+    optional = ["time_s", "timestamp", "test_time_s", "temperature_c", *extra]
     table = read_table(
         path,
         ["voltage_v", "current_a"],
@@ -108,6 +107,8 @@ def refuse_reversed_current(test: LoggedTest) -> None:
 def _times(table: Table) -> tuple[Floats, bool]:
     if "time_s" in table:
         return table.numbers("time_s", unit="s"), False
+    if "timestamp" not in table and "test_time_s" in table:
+        return table.numbers("test_time_s"), False
     if "timestamp" not in table:
         columns = ", ".join(table.names[:30])
         raise InputError(

@@ -16,6 +16,7 @@ MIN_SOC_SPAN = 0.1
 _SHAPE = OcvCurve(4.084, 3.82, 0.108, 10.22, 5.8056)
 _FULL_WITHIN = 0.005
 _SLOW_C = 0.12
+_RECHARGE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,26 @@ def cut(series: RackSeries, rows: slice) -> RackSeries:
 
 
 def _deepest_discharge(charge_ah: Floats) -> tuple[int, int]:
+    """The first and last sample of the deepest fall that no real recharge interrupts.
+
+    Over many cycles a sensor's offset makes the count fall further than any one discharge.
+    """
+    best, best_ah, waiting = (0, 0), 0.0, [(0, len(charge_ah))]
+    while waiting:
+        start, end = waiting.pop()
+        top, bottom = (start + k for k in _largest_fall(charge_ah[start:end]))
+        depth_ah = charge_ah[top] - charge_ah[bottom]
+        if depth_ah <= best_ah:
+            continue
+        low, high = (top + k for k in _largest_fall(-charge_ah[top : bottom + 1]))
+        if charge_ah[high] - charge_ah[low] > _RECHARGE_SHARE * depth_ah:
+            waiting += [(start, high), (high, end)]
+        else:
+            best, best_ah = (top, bottom), depth_ah
+    return best
+
+
+def _largest_fall(charge_ah: Floats) -> tuple[int, int]:
     bottom = int(np.argmax(np.maximum.accumulate(charge_ah) - charge_ah))
     # The last sample at the top, by when the cell has rested after its charge.
     return bottom - int(np.argmax(charge_ah[bottom::-1])), bottom

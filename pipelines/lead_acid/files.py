@@ -41,6 +41,16 @@ def checked_log(test: LoggedTest, string: String) -> Log:
             f"{test.path}: currents of up to {peak_a:.3g} A cannot identify a battery of "
             f"--capacity-ah {string.capacity_ah:g}."
         )
+    charging, discharging = (
+        test.series.voltage_v[x * log.current_a > 0.1 * peak_a] for x in (1, -1)
+    )
+    if min(len(charging), len(discharging)) >= MIN_ROWS and (
+        np.median(charging) < np.median(discharging) - 0.05 * string.cells
+    ):
+        raise InputError(
+            f"{test.path}: the voltage is lower on charge than on discharge. Current must be "
+            "positive on charge; --discharge-positive reads a file with the other sign."
+        )
     return log
 
 

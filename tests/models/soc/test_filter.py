@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from models.series import RackSeries
 from models.soc.cell import FitError
 from models.soc.estimate import FilterSettings, capacity_loss_flags, estimate_soc
 from models.soc.identify import Record, cut, identify_tests
@@ -119,3 +120,13 @@ def test_regression_places_a_test_that_starts_part_way(ride):
     assert fit.model.energy_fraction(run(fit.model, part).soc[-1]) == pytest.approx(
         true[-1], abs=0.04
     )
+
+
+def test_a_drifting_count_over_many_cycles_is_not_taken_for_capacity():
+    current_a = np.tile(np.repeat([-1.0, 1.0], 360), 20)
+    time_s, n = 10.0 * np.arange(len(current_a)), len(current_a)
+    voltage_v = 4.1 + 0.8 * np.cumsum(current_a) / 360 + 0.05 * current_a
+    flags = np.arange(n) > 0, np.ones(n, bool)
+    series = RackSeries(time_s, voltage_v, current_a - 0.02, np.full(n, 25.0), *flags)
+    fit = identify_tests([Record(series, series.charge_ah())])
+    assert fit.model.capacity_ah == pytest.approx(1.02, abs=0.01)

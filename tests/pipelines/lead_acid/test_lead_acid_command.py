@@ -50,3 +50,6 @@ def test_measured_block(bess, data, tmp_path):
     path, out = data / "lead_acid_telemetry/battery_1.parquet", tmp_path / "fit.json"
     bess("lead-acid", "fit", path, "--cells", 6, "--capacity-ah", 17, *QUICK, "--out", out)
     assert json.loads(out.read_text())["voltage_error_pct"] < 1
+    (raw,) = (path.parent / "raw").iterdir()
+    result = bess("lead-acid", "fit", raw, "--cells", 6, "--capacity-ah", 17, "--out", out)
+    assert "--discharge-positive" in result.err

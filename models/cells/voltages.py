@@ -27,5 +27,5 @@ class CellVoltages:
 
     def between(self, first_s: float, last_s: float) -> "CellVoltages":
         """The instants from `first_s` to `last_s`, both included."""
-        kept = slice(*np.searchsorted(self.time_s, [first_s, last_s + 0.5]))
+        kept = slice(*np.searchsorted(self.time_s, [first_s, last_s + 0.999]))
         return CellVoltages(self.time_s[kept], np.ascontiguousarray(self.millivolts[:, kept]))

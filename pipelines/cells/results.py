@@ -33,7 +33,7 @@ _STATUSES = (
     f"a rack needs {LEAST_CELLS} cells to compare them",
     "no reading, or none that moved",
     "no valid day with enough current and readings",
-    "the voltage curve is too flat or the swing too small to tell capacity and charge",
+    "the voltage curve is too flat, or the charge too poorly counted, for capacity and offset",
     "the current varies too little to tell resistance",
 )
 

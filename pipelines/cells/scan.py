@@ -61,9 +61,11 @@ def scan_rack(
         segments = charge_segments(at_cells)
         if evening is not None:
             tail = read_cells(store, site.plant, day - timedelta(1), rack, evening.time_s[0] - 1)
-            end = segments[0, 1] if len(segments) and segments[0, 0] == 0 else 0
-            _add_midnight(site, sums, tail, cells.between(0, cells.time_s[end]), evening, series)
-            segments = segments[segments[:, 0] > 0]
+            # The rack's first sample may come a little after its cells'.
+            begin = int(at_cells.known.argmax())
+            opening, segments = segments[segments[:, 0] <= begin], segments[segments[:, 0] > begin]
+            head = cells.between(0, cells.time_s[opening.max(initial=begin)])
+            _add_midnight(site, sums, tail, head, evening, series)
         sums.add(_filled(site, cells, at_cells, readings.has_holes), at_cells, segments)
         if curves := fit_curves(cells.millivolts, readings, at_cells, capacity_ah):
             comparison = compare_cells(curves)
@@ -96,7 +98,9 @@ def _add_midnight(
     cells = join_cells(tail, head)
     rack = resample_rack(join_days(evening, morning), cells.time_s)
     holes = cells.millivolts.min() == ABSENT
-    sums.add(_filled(site, cells, rack, holes), rack, charge_segments(rack), since=len(tail))
+    # The day before could count only as far as its last sample of the current.
+    since = len(tail.between(0, evening.time_s[-1]))
+    sums.add(_filled(site, cells, rack, holes), rack, charge_segments(rack), since)
 
 
 def _filled(site: Site, cells: CellVoltages, rack: RackAtCells, holes: bool) -> NDArray[np.int16]:

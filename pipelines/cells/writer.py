@@ -13,11 +13,14 @@ from models.series import Ints
 from pipelines.assets import Asset
 from pipelines.cells import store as cell_store
 from pipelines.cells.store import DAY_S, CellIndex
+from pipelines.errors import InputError
 from pipelines.scope import Partition
 from pipelines.site import Site
 from pipelines.store import Store
 
 BUFFER_BYTES = 256 * 2**20
+# A rack's day is held whole: at this size and 1 s, 700 MB.
+MAX_CELLS_PER_RACK = 4000
 _US = 1_000_000
 
 
@@ -47,6 +50,11 @@ class CellWriter:
     def __init__(
         self, site: Site, store: Store, *, replace: bool = False, buffer_bytes: int = BUFFER_BYTES
     ) -> None:
+        if site.historian.tags.cell_voltage_v and site.plant.cells_per_rack > MAX_CELLS_PER_RACK:
+            raise InputError(
+                f"{site.file}: cell voltages are limited to {MAX_CELLS_PER_RACK:,} cells "
+                f"a rack, and [plant] gives {site.plant.cells_per_rack:,}."
+            )
         self.changed: set[Partition] = set()
         self._plant, self._store, self._replace = site.plant, store, replace
         self._limit, self._held = buffer_bytes, 0

@@ -36,6 +36,25 @@ def test_days_together_hold_every_window_of_the_unbroken_record(make_plant, duty
         assert total == pytest.approx(getattr(expected, name).sum(), rel=5e-4)
 
 
+def test_midnight_windows_survive_cells_that_are_read_between_the_racks_samples(
+    small, analysed, tmp_path
+):
+    plant, rack = small.copy(tmp_path), Asset(1, 1)
+    with CellWriter(plant.site, plant.store, replace=True) as writer:
+        for day in plant.spec.dates:
+            signals = simulate_group(plant.spec, 1, day)
+            writer.add_block(
+                rack, range(8), (signals.time_s + 4) * 10**6, signals.cell_voltage_v(1)
+            )
+    plant.analyse()
+
+    def wide_crossings(each):
+        windows = each.store.read_dataset(WINDOWS, Scope(groups=(1,))).filter(rack=1, width_mv=100)
+        return windows["crossings"].sum()
+
+    assert wide_crossings(plant) == wide_crossings(analysed) > 0
+
+
 def test_a_rerun_changes_nothing_and_a_missing_table_is_rebuilt(analysed, tmp_path):
     plant = analysed.copy(tmp_path)
     assert [outcome.changed for outcome in plant.analyse()] == [0, 0]

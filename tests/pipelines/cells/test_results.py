@@ -50,13 +50,24 @@ def test_each_planted_fault_is_named_and_sized(faulty):
 
 
 @pytest.mark.parametrize(
-    ("chemistry", "duty", "seed"),
-    [("lfp", "frequency_response", 1), ("nca", "daily_cycling", 2), ("lfp", "daily_cycling", 3)],
+    ("chemistry", "duty", "period_s"),
+    [
+        ("lfp", "frequency_response", 60),
+        ("nca", "daily_cycling", 30),
+    ],
 )
-def test_other_chemistries_and_duties(make_plant, chemistry, duty, seed):
-    plant = make_plant(replace(SPEC, chemistry=chemistry, duty=duty, seed=seed))
+def test_other_chemistries_and_duties_and_rates(make_plant, chemistry, duty, period_s):
+    plant = make_plant(replace(SPEC, chemistry=chemistry, duty=duty, period_s=period_s, seed=2))
     plant.analyse()
     assert plant.named() == EXPECTED
+
+
+def test_a_current_sampled_too_seldom_to_count_gives_a_reason_and_no_guess(make_plant):
+    plant = make_plant(replace(SPEC, chemistry="lco", period_s=300, seed=2))
+    plant.analyse()
+    assert plant.named().items() < EXPECTED.items()
+    missed = plant.result("cells").filter(pl.col("cell_id").is_in(EXPECTED), finding="")
+    assert missed["status"].str.contains("too poorly counted").all()
 
 
 def test_cells_scanned_in_turn_with_bad_states_give_the_same_findings(faulty, tmp_path):

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
-from models.series import Floats, Ints
+from models.series import Bools, Floats, Ints
 
 Z90 = 1.645
 TEST_SD = 0.25
@@ -22,6 +22,7 @@ _LEAST_SD = 0.1
 _FIRST_SD = (10.0, 1.0, 0.7)
 _ERROR_SHARE = (0.5, 0.2, 0.3)
 _ERROR_DAYS = 20.0
+_SURPRISE_SD, _SURPRISE_PCT, _SURPRISE_LOG_ODDS = 4.0, 2.0, -3.0
 # The index may follow capacity less closely than assumed; the tests weigh these factors.
 _DOUBTS, _DOUBT_ODDS = (1.0, 2.0, 4.0), (0.92, 0.07, 0.01)
 
@@ -71,8 +72,24 @@ class Estimate:
     sd: Floats
 
 
+@dataclass(frozen=True)
+class _Unseen:
+    """A loss that one test found and the index did not, built up since the test before."""
+
+    lives: Bools
+    days: tuple[int, int]
+    sd: float
+
+    def by(self, day: Ints) -> Floats:
+        return self.sd * np.clip((day - self.days[0]) / (self.days[1] - self.days[0]), 0, 1)
+
+
 class Calibration:
-    """Capacity at any of the points, given the tests."""
+    """Capacity at any of the points, given the tests.
+
+    `surprises` holds the tests, by position, that the index and the other tests cannot explain,
+    each with its left-out error. Such a test moves its own racks and no others.
+    """
 
     def __init__(self, points: Points, tests: list[Measurement], trust: Trust) -> None:
         self._points, self._tests = points, tests
@@ -87,23 +104,27 @@ class Calibration:
         self._centres = Points(
             *(np.array([c[t.rows].mean() for t in tests]) for c in vars(points).values())
         )
-        self._surprise = np.array([t.capacity for t in tests]) - 100 + self._centres.ageing
+        self._residual = np.array([t.capacity for t in tests]) - 100 + self._centres.ageing
 
         # What the index misses grows with the true loss, which the gain first has to tell.
         self._trust, self.gain = trust, 1.0
+        self._unseen: list[_Unseen] = []
+        self.surprises: dict[int, float] = {}
         for _ in range(3):
             self._factor = self._factorise()
             self.gain = self._posterior_gain()
+        self._find_surprises()
         fits = []
         for doubt, odds in zip(_DOUBTS, _DOUBT_ODDS, strict=True):
             self._trust = _doubted(trust, doubt)
             fits.append(np.log(odds) + self._log_evidence(self._factorise()))
         self.log_evidence = float(np.logaddexp.reduce(fits))
         chance = np.exp(np.array(fits) - self.log_evidence)
+        self.log_evidence += _SURPRISE_LOG_ODDS * len(self.surprises)
         self._trust = _doubted(trust, float(np.exp(chance @ np.log(_DOUBTS))))
         self._factor = self._factorise()
         self.gain = self._posterior_gain()
-        self._weights = cho_solve(self._factor, self._surprise)
+        self._weights = cho_solve(self._factor, self._residual)
 
     def capacity(self, rows: Ints) -> Floats:
         """Expected capacity at these rows."""
@@ -137,6 +158,31 @@ class Calibration:
         inverse = cho_solve(self._factor, np.eye(len(self._tests)))
         return -self._weights / np.diag(inverse)
 
+    def _find_surprises(self) -> None:
+        """One at a time, as a wild test makes the others look wrong too."""
+        day = self._centres.day.round().astype(int)
+        earlier = (self._share.T @ self._share > 0) & (day[None, :] < day[:, None])
+        open_ = earlier.any(axis=1)
+        # If most tests disagree with the index, it is the index that is in doubt.
+        for _ in range(min(int(open_.sum()) // 3, 24)):
+            precision = np.diag(cho_solve(self._factor, np.eye(len(day))))
+            error = -cho_solve(self._factor, self._residual) / precision
+            size = np.abs(error) * np.sqrt(precision) * (open_ & (np.abs(error) > _SURPRISE_PCT))
+            worst = int(np.argmax(size))
+            if size[worst] < _SURPRISE_SD:
+                return
+            since = (int(day[earlier[worst]].max()), int(day[worst]))
+            self._unseen.append(_Unseen(self._share[:, worst] > 0, since, abs(error[worst])))
+            self.surprises[worst], open_[worst] = float(error[worst]), False
+            self._factor = self._factorise()
+            self.gain = self._posterior_gain()
+
+    def _unseen_at(self, points: Points) -> list[Floats]:
+        return [each.lives[points.life] * each.by(points.day) for each in self._unseen]
+
+    def _unseen_in_tests(self) -> list[Floats]:
+        return [each.lives @ self._share * each.by(self._centres.day) for each in self._unseen]
+
     def _level(self, level: int, a: Points, b: Points) -> Floats:
         """Covariance of the share common to the plant (0), a group (1) or a life (2)."""
         gain, trust = max(abs(self.gain), 0.2), self._trust
@@ -154,7 +200,8 @@ class Calibration:
 
     def _between(self, a: Points, b: Points) -> Floats:
         alike = (1, a.group == b.group, a.life == b.life)
-        return sum((alike[n] * self._level(n, a, b) for n in range(3)), np.zeros(1))
+        levels = sum((alike[n] * self._level(n, a, b) for n in range(3)), np.zeros(1))
+        return levels + sum(map(np.multiply, self._unseen_at(a), self._unseen_at(b)))
 
     def _with_tests(self, rows: Ints) -> Floats:
         """Covariance of capacity at these rows with each test."""
@@ -164,6 +211,7 @@ class Calibration:
             self._level(0, column, self._centres)
             + self._level(1, column, self._centres) * self._group_share[group]
             + self._level(2, column, points.take(self._row[life])) * self._share[life]
+            + sum(map(np.multiply, self._unseen_at(column), self._unseen_in_tests()))
         )
 
     def _factorise(self) -> tuple[Floats, bool]:
@@ -171,6 +219,7 @@ class Calibration:
         covariance = self._level(0, column, self._centres) + TEST_SD**2 * np.eye(len(self._tests))
         shared = self._group_share.T @ self._group_share
         covariance += self._level(1, column, self._centres) * shared
+        covariance += sum(np.outer(each, each) for each in self._unseen_in_tests())
         for share, row in zip(self._share, self._row, strict=True):
             own = np.flatnonzero(share)
             level = self._level(2, self._points.take(row[own, None]), self._points.take(row[own]))
@@ -178,11 +227,11 @@ class Calibration:
         return cho_factor(covariance, lower=True)
 
     def _posterior_gain(self) -> float:
-        weights = cho_solve(self._factor, self._surprise)
+        weights = cho_solve(self._factor, self._residual)
         return float(1 - self._trust.gain_sd**2 * self._centres.ageing @ weights)
 
     def _log_evidence(self, factor: tuple[Floats, bool]) -> float:
-        misfit = self._surprise @ cho_solve(factor, self._surprise)
+        misfit = self._residual @ cho_solve(factor, self._residual)
         return float(-0.5 * misfit - np.sum(np.log(np.diag(factor[0]))))
 
     def _told(self, with_tests: Floats) -> Floats:

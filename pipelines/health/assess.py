@@ -9,7 +9,7 @@ import polars as pl
 
 from models.soh.calibration import Z90
 from pipelines.assets import Asset
-from pipelines.health.course import Course, Tied
+from pipelines.health.course import Course, Tied, surprise_in_words
 from pipelines.health.history import MAX_WIDTH_PCT, daily_health, tie_if_possible
 from pipelines.health.index import NEAR_DAYS
 from pipelines.health.inputs import to_changes
@@ -59,7 +59,7 @@ def assess(
             tests = tests_of.get(rack_id, [])
             state = latest_state(site, days) | {"last_test_date": tests[-1].date if tests else None}
             states[rack_id] = state
-            notes[rack_id] = plant_notes + _rack_notes(site, state, days, tests, bool(tied))
+            notes[rack_id] = plant_notes + _rack_notes(site, state, days, tests, tied)
         elif life["replaced"][0]:
             notes[rack_id] = [f"replaced on {life['start'][0]}; {NO_DATA} since"]
     racks = rank_racks(site, states, notes, as_of)
@@ -81,7 +81,7 @@ def _plant_notes(model: HealthModel, labels: Sequence[Label], tied: Tied | None)
 
 
 def _rack_notes(
-    site: Site, state: dict[str, Any], days: pl.DataFrame, tests: Sequence[Label], tied: bool
+    site: Site, state: dict[str, Any], days: pl.DataFrame, tests: Sequence[Label], tied: Tied | None
 ) -> list[str]:
     notes = []
     curves = days.filter("has_curve")["date"]
@@ -96,6 +96,8 @@ def _rack_notes(
         far = [day for day in own if (curves - day).abs().dt.total_days().sort()[0] > NEAR_DAYS]
         if far:
             notes.append(f"no data near the capacity test of {far[-1]}")
+    if tied and tests and tests[-1] in tied.surprises:
+        notes.append(surprise_in_words(tests[-1], tied.surprises[tests[-1]]))
     if tied and not tests:
         notes.append("no capacity test covers this rack")
     if state["replaced"]:

@@ -20,6 +20,16 @@ class Tied:
 
     calibration: Calibration
     rack_kwh: float
+    surprises: dict[Label, float]
+    """The tests that the curves do not explain, and by how many points each is lower."""
+
+
+def surprise_in_words(label: Label, gap: float) -> str:
+    side = "below" if gap > 0 else "above"
+    return (
+        f"the test of {label.asset_id} on {label.date} is {abs(gap):.1f} points {side} what its "
+        "curves and the other tests suggest"
+    )
 
 
 class Course:
@@ -58,7 +68,8 @@ class Course:
         ]
         trust = trust_in(self.model, float(np.median(rates)) if rates else 0.0)
         tests = [Measurement(self.rows_of(x), 100 * x.rack_kwh / rack_kwh) for x in labels]
-        return Tied(Calibration(self.points, tests, trust), rack_kwh)
+        fitted = Calibration(self.points, tests, trust)
+        return Tied(fitted, rack_kwh, {labels[n]: gap for n, gap in fitted.surprises.items()})
 
     def errors(self, known: Sequence[Label], asked: Sequence[Label]) -> Floats:
         """Predicted less measured capacity, in points. A known test is left out for its own."""

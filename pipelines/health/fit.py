@@ -82,7 +82,7 @@ def _methods(
         yield {"method": "electrode", "electrodes": StoredElectrodes(**fitted)}
     for bands in filter(None, (steady, dynamic)):
         # On a plateau, only a window from one steep end to the other measures anything.
-        if _has_steep_ends(rows, bands) if flat else bands.covered >= 0.3:
+        if _has_steep_ends(rows, bands) if flat else bands is steady and bands.covered >= 0.3:
             yield {"method": "window", "bands": bands}
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipelines.health.course import Course
+from pipelines.health.course import Course, surprise_in_words
 from pipelines.health.model import Label, later_labels
 
 
@@ -36,6 +36,9 @@ def judge_challenger(
         return Verdict(False, "it has no capacity test, and the champion has")
     if new.method == "calendar" and old.method != "calendar":
         return Verdict(False, f"it no longer tells racks apart, as {new.why_no_curves}")
+    for label, gap in challenger.tie(new.labels).surprises.items() if new.labels else ():
+        if label not in old.labels:
+            return Verdict(False, surprise_in_words(label, gap))
     errors = score_tests(challenger, new.labels)
     shared = [label for label in errors if label in standing]
     # A bad new test misleads the challenger about the tests that both have seen.

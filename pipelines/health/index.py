@@ -96,10 +96,12 @@ def readings_of(rows: pl.DataFrame) -> Readings:
     value, day = rows["index"].to_numpy().copy(), rows["day"].to_numpy()
     new_sensor = rows["sensor_replaced"].to_numpy()
     if new_sensor.any():
-        relative = against_peers(rows, value)
-        for life in each_life(rows):
-            own = relative[life] if np.isfinite(relative[life]).any() else value[life].copy()
-            for when in day[life][new_sensor[life]]:
+        lives = rows["life"].to_numpy()
+        for when in np.unique(day[new_sensor]):
+            swapped = np.isin(lives, lives[new_sensor & (day == when)])
+            relative = against_peers(rows, value, among=~swapped)
+            for life in (life for life in each_life(rows) if swapped[life.start]):
+                own = relative[life] if np.isfinite(relative[life]).any() else value[life]
                 value[life][day[life] >= when] -= step_at(day[life], own, when)
     # Fresh arrays, since Numba would compile again for Polars' read-only views.
     return Readings(

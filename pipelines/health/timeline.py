@@ -10,7 +10,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from models.series import Floats
+from models.series import Bools, Floats
 from models.soh.peers import MIN_GAIN_STEP, find_gain_steps
 from pipelines.health.model import Change, Label
 
@@ -67,9 +67,12 @@ def each_life(rows: pl.DataFrame) -> Iterator[slice]:
     return map(slice, [0, *ends], ends)
 
 
-def against_peers(rows: pl.DataFrame, values: Floats) -> Floats:
-    """Values less the day's median in the group or, in small groups, the plant. NaN if alone."""
-    value = pl.col("value")
+def against_peers(rows: pl.DataFrame, values: Floats, among: Bools | bool = True) -> Floats:
+    """Values less the day's median in the group or, in small groups, the plant. NaN if alone.
+
+    Only the rows in `among` count as peers.
+    """
+    value = pl.col("peer")
     group, plant = ["group", "day"], ["day"]
     peers = (
         pl.when(value.count().over(group) >= MIN_PEERS)
@@ -77,8 +80,8 @@ def against_peers(rows: pl.DataFrame, values: Floats) -> Floats:
         .when(value.count().over(plant) >= MIN_PEERS)
         .then(value.median().over(plant))
     )
-    table = rows.select("group", "day", value=pl.Series(values, nan_to_null=True))
-    return table.select(value - peers).to_series().to_numpy()
+    table = rows.select("group", "day", peer=np.where(among, values, np.nan)).fill_nan(None)
+    return values - table.select(peers).to_series().to_numpy()
 
 
 def _correct_gain(rows: pl.DataFrame) -> pl.DataFrame:

@@ -1,6 +1,7 @@
 """Rank: score every rack with the champion, loaded from the registry, and store the results."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import date
 
 import polars as pl
@@ -37,7 +38,7 @@ def rank(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
         as_of = scope.end or max(days[-1].day, expected_day(workdir) or date.min)
         events = load_events(site, workdir)
         labels = load_labels(site, workdir, events, scope.end)[0]
-        inputs, score = _scorer(site, workdir, scope, as_of, events)
+        inputs, score = _scorer(site, workdir, scope, as_of, events, labels)
         settings = site.plant.model_dump(), site.model.end_of_life_pct, site.model.stale_after_days
         tests = [label.model_dump() for label in labels]
         stamp = digest(_VERSION, inputs, as_of, settings, tests, [repr(e) for e in events])
@@ -55,7 +56,12 @@ def rank(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
 
 
 def _scorer(
-    site: Site, workdir: Workdir, scope: Scope, as_of: date, events: list[Event]
+    site: Site,
+    workdir: Workdir,
+    scope: Scope,
+    as_of: date,
+    events: list[Event],
+    labels: tuple[Label, ...],
 ) -> tuple[object, Callable[[], Assessment]]:
     """What the ranking depends on, and the work of making it."""
     store = workdir.store
@@ -74,10 +80,27 @@ def _scorer(
             return assess_estimates(site, [], as_of, NO_DATA)
         if number is None:
             return assess_estimates(site, [], as_of, "no SOH: no model has been approved yet")
-        return assess(site, review.load(number), curves, events, scope.end, number, as_of)
+        model = review.load(number)
+        found = assess(site, model, curves, events, scope.end, number, as_of)
+        return replace(found, racks=_name_unused_tests(found.racks, labels, model.labels))
 
     champion = number and (number, review.version(number).run_id)
     return (champion, scope.end, list(curve_stamps(workdir, scope).items())), score
+
+
+def _name_unused_tests(
+    racks: pl.DataFrame, labels: tuple[Label, ...], used: tuple[Label, ...]
+) -> pl.DataFrame:
+    """A test that waits for review may be bad news, so the planner is told of it."""
+    said = {
+        rack: f"the test of {label.date}, at {soh:.1f} %, is not in the champion model"
+        for label, soh in later_labels(labels).items()
+        if label not in used
+        for rack in label.racks
+    }
+    note = pl.col("rack_id").replace_strict(said, default=None, return_dtype=pl.String)
+    status = pl.concat_str("status", note, separator="; ", ignore_nulls=True)
+    return racks.with_columns(status.str.strip_prefix("ok; "))
 
 
 def _test_table(labels: tuple[Label, ...]) -> pl.DataFrame:

@@ -73,12 +73,14 @@ def _sites(data: Path, scratch: Path) -> list[str]:
         rivals += [f"On `{name}`:", "", *error_table(compare_candidates(found.course)), ""]
     return [
         "## Sites, after their last capacity test\n",
-        "The two plants are scored rack by rack, a year after their last group test. The cells are",
-        "scored on every day of the eight weeks after theirs. Error is the mean absolute error.\n",
+        "The two plants are scored rack by rack, a year after their last group test. The cells",
+        "are scored on every day of the eight weeks after theirs. Error is the mean absolute",
+        "error.\n",
         *_table(("site", "data", "method", *_SCORE_HEADINGS, "last test", "straight line"), rows),
         "### Candidates on tests left out\n",
-        "Each model card holds such a table. A site with two tests a group has no fade to learn from",
-        "once its later tests are left out, so the learners and the straight line give nothing there.\n",
+        "Each model card holds such a table. A site with two tests a group has no fade to learn",
+        "from once its later tests are left out, so the learners and the straight line give",
+        "nothing there.\n",
         *rivals,
     ]
 
@@ -104,9 +106,9 @@ def _plants(racks: pl.DataFrame) -> list[str]:
     true_shift = (loose["true_pct"] - loose["twin_true"]).to_numpy()
     return [
         "## Seeded sandbox plants (simulated)\n",
-        "Each has 3 groups of 4 racks on frequency response or daily cycling, three days of data every",
-        "half year, and group tests when new and a year on. It is scored a year after that. One rack",
-        "has passed a knee, and another has gained 60 % resistance.\n",
+        "Each has 3 groups of 4 racks on frequency response or daily cycling, three days of data",
+        "every half year, and group tests when new and a year on. It is scored a year after",
+        "that. One rack has passed a knee, and another has gained 60 % resistance.\n",
         *_table(
             ("chemistry", "method", "plants", *_SCORE_HEADINGS),
             [*kinds.sort("chemistry", "method").rows(), whole],
@@ -119,7 +121,8 @@ def _plants(racks: pl.DataFrame) -> list[str]:
         f"{np.sum(moved == 0)} and moved by at most {moved.max(initial=0)}. Its SOH moved by "
         f"{np.abs(shift).mean():.2f} points on average, and its true tested energy by "
         f"{np.abs(true_shift).mean():.2f}.\n",
-        "On LFP's plateau the estimate follows the group tests, and **cannot see a knee in one rack**.\n",
+        "On LFP's plateau the estimate follows the group tests, and **cannot see a knee in one",
+        "rack**.\n",
     ]
 
 
@@ -151,18 +154,21 @@ def _cells(data: Path) -> list[str]:
         "B0005-7: B. Saha and K. Goebel (2007), Battery Data Set, NASA Ames Prognostics Data",
         "Repository. CS2_35-37: CALCE Battery Research Group, University of Maryland.\n",
         *_table(("correlation of DSR[3.8-3.9 V] with", *names), correlations),
-        "The other tables give RMSE in points of nominal capacity, down to 70 % of first capacity.\n",
+        "The other tables give RMSE in points of nominal capacity, down to 70 % of first",
+        "capacity.\n",
         "### The published models, under their published splits\n",
-        "These are the models of Alvarez-Monteserin and Sanz-Bobi (2022), fitted anew. A cycle counts",
-        "only if its charge crosses the windows, which those of aged NASA cells do not.\n",
+        "These are the models of Alvarez-Monteserin and Sanz-Bobi (2022), fitted anew. A cycle",
+        "counts only if its charge crosses the windows, which those of aged NASA cells do not.\n",
         *_table(headings, published),
         "### The same, with whole cells left out\n",
         "Each cell is predicted from the other two of its kind.\n",
         *_table(headings, left_out),
         "### Ours, with whole cells left out\n",
-        f"These see each charge from {SEEN_V[0]} to {SEEN_V[1]} V, and the first capacity of the cell",
-        f"left out, which defines its 100 %. The estimator gets {TESTS_PER_CELL} tests of each other",
-        "cell, and the learners up to 300 labelled cycles. Every cycle is scored. At one steady",
-        "current the estimator cannot take resistance out, which is why it trails on the NASA cells.\n",
+        "These see each charge from {} to {} V, and the first capacity of the cell".format(*SEEN_V),
+        f"left out, which defines its 100 %. The estimator gets {TESTS_PER_CELL} tests of each",
+        "other cell, and the learners up to 300 labelled cycles. Every cycle is scored. At one",
+        "steady",
+        "current the estimator cannot take resistance out, which is why it trails on the NASA",
+        "cells.\n",
         *_table(headings, ours),
     ]

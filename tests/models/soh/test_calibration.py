@@ -47,3 +47,12 @@ def test_left_out_errors_match_a_fit_without_that_test():
     error = Calibration(points, tests, TRUST).left_out_errors()[-1]
     assert error == pytest.approx(without - tests[-1].capacity, abs=0.05)
     assert error == pytest.approx(0.6, abs=0.1)
+
+
+def test_a_loss_that_only_a_test_sees_moves_its_own_group_and_no_other():
+    points, tests, true = plant(2, 1.0)
+    tests[-1] = Measurement(tests[-1].rows, tests[-1].capacity - 6)
+    fitted, last = Calibration(points, tests, TRUST), np.arange(2, 36, 3)
+    assert fitted.surprises == pytest.approx({5: 6}, abs=0.3)
+    lost = true[last] - fitted.health(last, last - 2).mean
+    assert lost == pytest.approx([0] * 8 + [6] * 4, abs=0.4)

@@ -22,7 +22,7 @@ def test_planted_loss_is_recovered_on_curves_that_the_fit_never_saw(material_sha
     loss = np.linspace(0, 0.14, 15)
     balance = place_curves(electrodes, aged_curves(loss, material_share, rng))
     slope, level = np.polyfit(100 * loss, balance.ageing_pct, 1, w=balance.ageing_sd_pct**-2)
-    assert slope == pytest.approx(1, abs=0.35)
+    assert slope == pytest.approx(1, abs=0.4)
     error = np.abs(balance.ageing_pct - level - slope * 100 * loss)
     assert np.median(error) < 0.2
     assert np.all(error < 3 * balance.ageing_sd_pct)

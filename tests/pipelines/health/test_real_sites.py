@@ -111,7 +111,8 @@ def test_a_new_sensor_continues_where_the_old_one_ended(sound):
     curves = sound.curves.with_columns(pl.col("span") * pl.when(swapped).then(1.04).otherwise(1))
     told = sound.refitted(curves, events=[Event(when, Asset(2, 1), "sensor_replaced")])
     untold = sound.refitted(curves)
-    assert told["error"][4] < 0.7 < untold["error"][4]
+    true = sound.racks["soh_pct"][4]
+    assert abs(told["soh_pct"][4] - true) < 0.5 < abs(untold["soh_pct"][4] - true)
 
 
 def test_without_tests_there_is_an_order_and_no_soh(sound):

@@ -26,6 +26,7 @@ function startRack(data) {
     if (name in data.indicators) addFigure(byId("indicators"), `trend-${name}`, data.indicators[name][0]);
   }
   fillChoice(byId("cell-measure"), Object.entries(CELL_MEASURES).map(([name, [label]]) => [name, label]));
+  byId("cell-plot").style.height = `${Math.min(110 + 20 * data.plant.modules_per_rack, 700)}px`;
   const choice = byId("rack-choice");
   const step = (by) => showRack(data, choice.options[(choice.selectedIndex + by + choice.length) % choice.length].value);
   choice.addEventListener("change", () => step(0));

@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 from datetime import UTC, datetime, timedelta
 
 import httpx
@@ -7,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipelines.sandbox import PlantSpec, simulate_group
+from pipelines.sandbox import PlantSpec, simulate_group, write_site
 from pipelines.sandbox.pi_server import serve_pi
 from pipelines.sandbox.pi_server.compression import archived
 
@@ -108,3 +111,21 @@ def test_compression_drops_events_but_stays_within_its_deviation(seed, deviation
     redrawn = held if step else np.interp(time_s, time_s[keep], values[keep])
     assert np.abs(redrawn - values).max() <= deviation + 1e-9
     assert keep.mean() < 0.8
+
+
+@pytest.mark.slow
+def test_the_command_serves_a_site_folder_behind_a_password(tmp_path):
+    login = {"BESS_PI_USERNAME": "me", "BESS_PI_PASSWORD": "mine", "PYTHONUNBUFFERED": "1"}
+    command = [sys.executable, "-m", "pipelines.cli", "pi-server", write_site(SPEC, tmp_path)]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=os.environ | login
+    ) as run:
+        try:
+            url = next(line for line in run.stdout if line.startswith("url")).split('"')[1]
+            with httpx.Client(base_url=url, trust_env=False) as client:
+                statuses = [
+                    client.get("dataservers", auth=a).status_code for a in (None, ("me", "mine"))
+                ]
+        finally:
+            run.terminate()
+    assert statuses == [401, 200]

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from models.cells.curves import CellCurves
-from models.series import Floats
+from models.series import Floats, RackSeries
 
 LEAST_CELLS = 3
 # A node is good to about this, however many samples it has, because the model is not exact.
@@ -17,6 +17,8 @@ _LOOSE_SENSOR_MV = 300.0
 _SUSPECT_MV = 10.0
 # A day says nothing of a quantity that it fixes less well than this.
 _WORST_CAPACITY, _WORST_OFFSET, _WORST_RESISTANCE = 0.04, 0.015, 0.1
+# With more error than this in the counted charge, the curves blur and faults look small.
+_WORST_COUNT = 0.13
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,17 @@ class Comparison:
         return cls(nothing, nothing, nothing, nothing, nothing, np.nan, np.nan)
 
 
-def compare_cells(curves: CellCurves) -> Comparison:
+def is_countable(series: RackSeries, capacity_ah: float) -> bool:
+    """Whether the current is sampled often enough, for how it varies, to count the charge.
+
+    Each bend in the samples stands for a part that they missed, and those errors add as a walk.
+    """
+    steps_s = np.diff(series.time_s)
+    missed_as = 0.25 * np.diff(series.current_a, 2) * np.minimum(steps_s[1:], steps_s[:-1])
+    return bool(np.sqrt(np.square(missed_as).sum()) / 3600 <= _WORST_COUNT * capacity_ah)
+
+
+def compare_cells(curves: CellCurves, *, countable: bool = True) -> Comparison:
     """Shift and stretch the median cell's curve onto each cell's, and compare their responses."""
     fitted = np.isfinite(curves.noise_mv)
     if fitted.sum() < LEAST_CELLS:
@@ -54,13 +66,13 @@ def compare_cells(curves: CellCurves) -> Comparison:
         return Comparison.unknown(len(fitted))
     precision = 1 / (_NODE_MV**2 + 4 / np.maximum(curves.weight, 1e-6))
     offset, stretch, bias_mv, offset_error, stretch_error = _align_all(
-        curves.rest_mv, usual_mv, curves.charge, precision
+        curves.rest_mv, usual_mv, curves.charge, precision, curves.misfit_mv
     )
     return Comparison(
-        np.where(stretch_error <= _WORST_CAPACITY, 1 / (1 + stretch), np.nan),
+        np.where(countable & (stretch_error <= _WORST_CAPACITY), 1 / (1 + stretch), np.nan),
         _resistance(curves, _median(curves.response[fitted])),
-        np.where(offset_error <= _WORST_OFFSET, offset, np.nan),
-        bias_mv,
+        np.where(countable & (offset_error <= _WORST_OFFSET), offset, np.nan),
+        bias_mv * countable,
         curves.noise_mv,
         float(np.interp(0, curves.charge, usual_mv)) / 1000,
         float(slope_v),
@@ -82,16 +94,21 @@ def _resistance(curves: CellCurves, usual: Floats) -> Floats:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _align_all(rest_mv: Floats, usual_mv: Floats, charge: Floats, precision: Floats) -> Floats:
+def _align_all(
+    rest_mv: Floats, usual_mv: Floats, charge: Floats, precision: Floats, misfit_mv: float
+) -> Floats:
+    # Errors of the model put the same false bends into every cell's curve. A shift moves them and
+    # a bias does not, so the worse the fit, the less a bias may be believed.
+    sensor_mv, false_bends = _SENSOR_MV / max(1.0, misfit_mv / _NODE_MV), 25 * (1 + misfit_mv**2)
     out = np.full((5, len(rest_mv)), np.nan)
     for c, own_mv in enumerate(rest_mv):
         if np.isnan(own_mv[0]):
             continue
-        tied = _align(own_mv, usual_mv, charge, precision, _SENSOR_MV, 0.0)
+        tied = _align(own_mv, usual_mv, charge, precision, sensor_mv, 0.0)
         if tied[3] > len(charge):
             # A curve with plateaus can lock onto the wrong step, so look further afield.
             for start in (-0.24, -0.16, -0.08, 0.08, 0.16, 0.24):
-                other = _align(own_mv, usual_mv, charge, precision, _SENSOR_MV, start)
+                other = _align(own_mv, usual_mv, charge, precision, sensor_mv, start)
                 if other[3] < 0.5 * tied[3] and other[4] < _WORST_OFFSET:
                     tied = other
         offset, stretch, _, cost, offset_error, stretch_error = tied
@@ -101,7 +118,7 @@ def _align_all(rest_mv: Floats, usual_mv: Floats, charge: Floats, precision: Flo
         if abs(own_mv.mean() - usual_mv.mean()) > _SUSPECT_MV:
             # An offset in charge moves the curve's bends sideways; a biased sensor leaves them.
             loose = _align(own_mv, usual_mv, charge, precision, _LOOSE_SENSOR_MV, 0.0)
-            if loose[3] < 0.25 * cost and cost > 25 and abs(loose[0]) < 0.4 * abs(offset):
+            if loose[3] < 0.25 * cost and cost > false_bends and abs(loose[0]) < 0.4 * abs(offset):
                 out[2, c] = loose[2]
     return out
 
@@ -139,11 +156,15 @@ def _align(
             bb, bc, cc = bb + weight * lever**2, bc + weight * lever, cc + weight
             ga, gb, gc = ga + weight * slope * left, gb + weight * lever * left, gc + weight * left
             cost += weight * left**2
+        from_bias = _SENSOR_MV * ac / aa
         # Eliminate the bias, which leaves two unknowns.
         aa, ab, bb = aa - ac * ac / cc, ab - ac * bc / cc, bb - bc * bc / cc
         ga, gb, determinant = ga - ac * gc / cc, gb - bc * gc / cc, aa * bb - ab * ab
         by_offset, by_stretch = (bb * ga - ab * gb) / determinant, (aa * gb - ab * ga) / determinant
-        offset_error, stretch_error = np.sqrt(bb / determinant), np.sqrt(aa / determinant)
+        offset_error, stretch_error = (
+            np.sqrt(bb / determinant + from_bias**2),
+            np.sqrt(aa / determinant),
+        )
         size = max(abs(by_offset), 0.5 * abs(by_stretch))
         damping = min(1.0, 0.05 / max(size, 1e-12))
         offset += damping * by_offset

@@ -47,6 +47,7 @@ class _Design(NamedTuple):
     inverse: Floats
     shared: Floats
     swing: float
+    misfit_mv: float
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class CellCurves:
     """What the day says about `response`: its inverse covariance, under noise of 1 mV."""
     noise_mv: Floats
     """By cell: the scatter of its departure from the rack's mean voltage, about the fit."""
+    misfit_mv: float
+    """The scatter of the rack's own voltage about its fit."""
 
 
 def fit_curves(
@@ -74,7 +77,7 @@ def fit_curves(
     design = _design(rack, capacity_ah)
     if design is None:
         return None
-    used, node, share, response, gram, inverse, shared, swing = design
+    used, node, share, response, gram, inverse, shared, swing, misfit_mv = design
     nodes, rack_mv = len(shared) - RESPONSES, 1000 * rack.voltage_v
     single = np.float32
     products, squares = _products(
@@ -99,6 +102,7 @@ def fit_curves(
         fitted[:, quick],
         np.linalg.inv(inverse[quick, quick]).astype(float),
         np.sqrt(left / np.maximum(counts - nodes - RESPONSES, 1)),
+        misfit_mv,
     )
 
 
@@ -135,7 +139,8 @@ def _design(rack: RackAtCells, capacity_ah: float) -> _Design | None:
         elif abs(step) < _SETTLED_C:
             break
         offset = float(np.clip(offset + step, -_LARGEST_OFFSET_C, _LARGEST_OFFSET_C))
-    return _Design(used, node, share, response, gram, inverse, shared, high - low)
+    left = max(np.square(rack_mv[used]).sum() - shared @ moments, 0) / used.sum()
+    return _Design(used, node, share, response, gram, inverse, shared, high - low, np.sqrt(left))
 
 
 def _longest_stretch(rack: RackAtCells) -> Bools:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.cells.alarms import Excursions, find_excursions
-from models.cells.compare import Comparison, compare_cells
+from models.cells.compare import Comparison, compare_cells, is_countable
 from models.cells.curves import fit_curves
 from models.cells.readings import Readings, check_readings
 from models.cells.timebase import (
@@ -68,7 +68,7 @@ def scan_rack(
             _add_midnight(site, sums, tail, head, evening, series)
         sums.add(_filled(site, cells, at_cells, readings.has_holes), at_cells, segments)
         if curves := fit_curves(cells.millivolts, readings, at_cells, capacity_ah):
-            comparison = compare_cells(curves)
+            comparison = compare_cells(curves, countable=is_countable(series, capacity_ah))
     features = {
         "capacity": comparison.capacity,
         "resistance": comparison.resistance,

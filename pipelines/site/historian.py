@@ -4,11 +4,10 @@ from datetime import date
 from string import Formatter
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from pipelines.site.section import Section, SitePath
+from pipelines.site.section import Section, SitePath, ZoneName
 
 Signal = Literal[
     "rack_current_a",
@@ -88,7 +87,7 @@ class Historian(Section):
     step: tuple[Signal, ...] = ()
 
     path: SitePath | None = None
-    timezone: str | None = None
+    timezone: ZoneName | None = None
     date_order: Annotated[Literal["dmy", "mdy"] | None, _AnyCase] = None
     decimal: Literal[".", ","] | None = None
 
@@ -106,15 +105,6 @@ class Historian(Section):
     timeout_s: float = Field(60.0, gt=0)
     retries: int = Field(6, ge=0, le=20)
     retry_wait_s: float = Field(1.0, ge=0, le=60)
-
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError(f"{name!r} is not a time zone such as Europe/London or UTC") from None
-        return name
 
     @field_validator("url")
     @classmethod

@@ -4,9 +4,8 @@ import hashlib
 import re
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import Field, PrivateAttr, field_validator
+from pydantic import Field, PrivateAttr
 
 from pipelines.site.airflow import Airflow
 from pipelines.site.cells import Cells
@@ -16,7 +15,7 @@ from pipelines.site.impedance import Impedance
 from pipelines.site.lead_acid import LeadAcid
 from pipelines.site.maintenance import Maintenance
 from pipelines.site.plant import Cell, Plant
-from pipelines.site.section import Section
+from pipelines.site.section import Section, ZoneName
 from pipelines.site.services import Dask, StoreLocation
 from pipelines.site.soc import Soc
 from pipelines.site.validation import Validation
@@ -24,7 +23,7 @@ from pipelines.site.validation import Validation
 
 class Site(Section):
     name: str = Field(min_length=1, max_length=200)
-    timezone: str
+    timezone: ZoneName
     simulated: bool = False
     plant: Plant
     cell: Cell
@@ -48,15 +47,6 @@ class Site(Section):
     def model_post_init(self, context: Any) -> None:
         if context:
             self._file, self._sha256 = context["file"], context["sha256"]
-
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError(f"{name!r} is not a time zone such as Europe/London or UTC") from None
-        return name
 
     @property
     def file(self) -> Path:

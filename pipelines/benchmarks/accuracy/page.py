@@ -167,8 +167,7 @@ def _cells(data: Path) -> list[str]:
         "These see each charge from {} to {} V, and the first capacity of the cell".format(*SEEN_V),
         f"left out, which defines its 100 %. The estimator gets {TESTS_PER_CELL} tests of each",
         "other cell, and the learners up to 300 labelled cycles. Every cycle is scored. At one",
-        "steady",
-        "current the estimator cannot take resistance out, which is why it trails on the NASA",
-        "cells.\n",
+        "steady current the estimator cannot take resistance out, which is the likely reason",
+        "that it trails on the NASA cells.\n",
         *_table(headings, ours),
     ]

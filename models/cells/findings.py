@@ -101,6 +101,8 @@ def judge_cells(days: CellDays, limits: Thresholds) -> Verdicts:
     offsets = days.offset + np.nan_to_num((1 / capacity - 1) * np.clip(shift, -0.3, 0.3))
     offset, drift = _recent(offsets, _OFFSET_DAYS), _drift(days.day, offsets)
     bias_mv, noise_mv = _recent(days.bias_mv, _OFFSET_DAYS), _recent(days.noise_mv, _OFFSET_DAYS)
+    # On a rough day a real offset can look like a bias, so every recent day must agree.
+    unbiased_days = _last(np.isfinite(days.bias_mv), _OFFSET_DAYS) & (days.bias_mv == 0)
 
     watched = _last(days.active >= _LEAST_BLOCKS, _SENSOR_DAYS)
     active = np.maximum(np.where(watched, days.active, 0).sum(axis=0), 1)
@@ -123,7 +125,7 @@ def judge_cells(days: CellDays, limits: Thresholds) -> Verdicts:
         Cause.STUCK: broken & (faults.argmax(axis=0) == 0),
         Cause.SILENT: broken & (faults.argmax(axis=0) == 1),
         Cause.APART: broken,
-        Cause.BIASED: np.abs(bias_mv) >= _BIAS_MV,
+        Cause.BIASED: (np.abs(bias_mv) >= _BIAS_MV) & ~unbiased_days.any(axis=0),
         Cause.ERRATIC: noise_mv >= np.maximum(erratic_mv, _ERRATIC_RATIO * usual_noise_mv),
     }
     scores = {cause: size / _scatter(size) for cause, (size, _, _) in tests.items()}

@@ -45,12 +45,15 @@ def main(groups: int = 1, days: int = 3, repeats: int = 3) -> None:
                     figures["ten_times_mb"] = peak_memory_mb(run)
                 for _ in range(repeats):
                     forget_indicators(workdir.store)
-                    times[f"workers_{workers}_s"].append(timed(run))
+                    whole = timed(run)
+                    times[f"workers_{workers}_s"].append(whole.wall_s)
+                    times[f"workers_{workers}_cpu_s"].append(whole.cpu_s)
                     if workers == 2:
                         # Days differ in their work, so take the mean of all ten parts.
                         forget_indicators(workdir.store)
-                        parts_s = [timed(partial(run, part)) for part in few]
-                        times["few_days_s"].append(sum(parts_s) / len(few))
+                        parts = [timed(partial(run, part)) for part in few]
+                        times["few_days_s"].append(sum(p.wall_s for p in parts) / len(few))
+                        times["few_days_cpu_s"].append(sum(p.cpu_s for p in parts) / len(few))
     figures |= {name: min(taken) for name, taken in times.items()}
     figures["ten_times_the_days"] = figures["workers_2_s"] / figures["few_days_s"]
     figures["two_workers_speedup"] = figures["workers_1_s"] / figures["workers_2_s"]

@@ -1,5 +1,6 @@
 """The time of a plant-day of cell indicators, against reading the files and against DataFrames."""
 
+import math
 import os
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -46,6 +47,7 @@ def measure_indicators(spec: PlantSpec, folder: Path, repeats: int) -> dict[str,
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
     times: dict[str, list[float]] = defaultdict(list)
+    cpu_s: dict[str, float] = defaultdict(lambda: math.inf)
     with shared_cluster():
         site, workdir = store_plant(spec, folder, Dask(workers=cores, processes=True))
         store, client = workdir.store, client_for(site, workdir)
@@ -66,7 +68,9 @@ def measure_indicators(spec: PlantSpec, folder: Path, repeats: int) -> dict[str,
         for _ in track(range(repeats), "Timing", repeats):
             forget_indicators(store)
             for name, (work, factor) in contenders.items():
-                times[name].append(factor * timed(work))
+                taken = timed(work)
+                times[name].append(factor * taken.wall_s)
+                cpu_s[name] = min(cpu_s[name], factor * taken.cpu_s)
     best = {name: min(taken) for name, taken in times.items()}
     read_s = min(best["read_pyarrow"], best["read_polars"])
     baseline_s = min(best["polars"], best["dask_dataframe"])
@@ -84,6 +88,9 @@ def measure_indicators(spec: PlantSpec, folder: Path, repeats: int) -> dict[str,
         "times_read_only": min(times["indicators"]) / read_s,
         "speedup_over_baseline": baseline_s / min(times["indicators"]),
         **{f"{name}_s": seconds for name, seconds in best.items()},
+        "indicators_cpu_s": cpu_s["indicators"],
+        "read_only_cpu_s": min(cpu_s["read_pyarrow"], cpu_s["read_polars"]),
+        "dataframe_baseline_cpu_s": min(cpu_s["polars"], cpu_s["dask_dataframe"]),
         "baseline_racks": len(sample),
         "stored_bytes_per_sample": sum(Path(path).stat().st_size for path in paths) / samples,
         "indicator_bytes_per_cell": kept / cells,

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
@@ -54,10 +55,22 @@ def forget_indicators(store: Store) -> None:
             store.remove(name)
 
 
-def timed(work: Callable[[], object]) -> float:
-    started = time.perf_counter()
+class Timing(NamedTuple):
+    wall_s: float
+    cpu_s: float
+    """Of this process and its children. Other work on the machine moves it far less."""
+
+
+def timed(work: Callable[[], object]) -> Timing:
+    me = psutil.Process()
+    processes = [me, *me.children(recursive=True)]
+
+    def cpu_s() -> float:
+        return sum(sum(process.cpu_times()[:2]) for process in processes)
+
+    used_s, started = cpu_s(), time.perf_counter()
     work()
-    return time.perf_counter() - started
+    return Timing(time.perf_counter() - started, cpu_s() - used_s)
 
 
 def peak_memory_mb(work: Callable[[], object]) -> float:

@@ -63,10 +63,10 @@ def site_dags(deployment: Deployment) -> list[DAG]:
             scheduling.run_step(deployment, step, EVERYTHING)
 
     with _dag(site, deployment, "train", schedule=indicators | records) as train:
-        task(whole_plant, task_id="train", outlets=[model])("train")
+        task(task_id="train", outlets=[model])(whole_plant)("train")
     with _dag(site, deployment, "publish", schedule=[model]) as publish:
         rank, plan, write = (
-            task(whole_plant, task_id=step)(step) for step in ("rank", "plan", "publish")
+            task(task_id=step)(whole_plant)(step) for step in ("rank", "plan", "publish")
         )
         rank >> plan >> write
     return [
@@ -114,8 +114,8 @@ def _daily(site: Site, deployment: Deployment, indicators: Asset) -> DAG:
 
     @task_group
     def group(number: int) -> None:
-        ingest = task(step, task_id="ingest", pool=settings.pool)("ingest", number)
-        later = [task(step, task_id=name)(name, number) for name in ("validate", "indicators")]
+        ingest = task(task_id="ingest", pool=settings.pool)(step)("ingest", number)
+        later = [task(task_id=name)(step)(name, number) for name in ("validate", "indicators")]
         ingest >> later[0] >> later[1]
 
     # The ranking goes ahead without a failed group, and shows its racks as stale.
@@ -165,8 +165,10 @@ def _broken(deployment: Deployment, message: str) -> DAG:
 
     name = "_".join("".join(c if c.isalnum() else " " for c in str(deployment.site_file)).split())
     start = datetime(2020, 1, 1, tzinfo=UTC)
-    settings = {"schedule": timedelta(days=1), "start_date": start, "catchup": False}
-    with DAG(f"bess_broken_{name[-80:]}", description=message[:500], **settings) as dag:
+    settings: dict[str, Any] = {"schedule": timedelta(days=1), "start_date": start}
+    with DAG(
+        f"bess_broken_{name[-80:]}", description=message[:500], catchup=False, **settings
+    ) as dag:
         site_file()
     return dag
 

@@ -202,7 +202,7 @@ def _solve(
         spline = solution[:size]
         slope = splines.evaluate(spline, position)[1] * ((size - 3) / span)
         moved = _surface(charge, hours, clock, piece, inputs, to_knots @ inner)
-        if iteration == _MAX_STEPS - 1 or (iteration >= 2 and np.std(moved - surface) < 2e-4):
+        if iteration == _MAX_STEPS - 1 or (iteration >= 2 and np.std(moved - surface) < 6e-4):
             break
         surface = moved
     resistance = _pulse_resistance(solution[size:outer], inner[1:3], level, slope, inputs[:, 0])

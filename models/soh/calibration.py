@@ -162,7 +162,7 @@ class Calibration:
         """One at a time, as a wild test makes the others look wrong too."""
         day = self._centres.day.round().astype(int)
         earlier = (self._share.T @ self._share > 0) & (day[None, :] < day[:, None])
-        open_ = earlier.any(axis=1)
+        open_ = np.count_nonzero(earlier, axis=1) > 0
         # If most tests disagree with the index, it is the index that is in doubt.
         for _ in range(min(int(open_.sum()) // 3, 24)):
             precision = np.diag(cho_solve(self._factor, np.eye(len(day))))

@@ -116,7 +116,7 @@ class _Problem:
                 hessian + held.T @ held, gradient - held.T @ (held @ coefficients)
             )
             falling = (self.slopes @ (coefficients + change) < 0) | (falling & (attempt > 0))
-        return change
+        return np.asarray(change, float)
 
     def _linearise(self, coefficients: Floats, places: Floats) -> tuple[Floats, Floats]:
         positive, negative = np.split(coefficients, [len(_U)])

@@ -95,7 +95,7 @@ def _bands(rows: pl.DataFrame, steady: bool) -> Bands | None:
         alike = in_commonest_band(rates, CURRENT_TOLERANCE * float(np.median(rates)))
         c_rate = float(np.median(rates[alike]))
     usable, span, voltage = banded_curves(rows, c_rate)
-    if usable.sum() < max(1, _MIN_SHARE_OF_DAYS * rows["has_data"].sum()):
+    if usable.sum() < max(1, _MIN_SHARE_OF_DAYS * int(rows["has_data"].sum())):
         return None
     edges = choose_edges(voltage)
     charges = np.ma.masked_invalid(band_charges(span[:2000], voltage[:2000], edges))

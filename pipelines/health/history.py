@@ -57,6 +57,7 @@ def daily_health(course: Course, labels: Sequence[Label], tied: Tied | None) -> 
         "replaced",
         "temperature_c",
         "share_pct",
+        dsra_mv_per_as=1000 * pl.col("dsra"),
         has_curve=has_curve,
         judged=judged,
         baseline_date=pl.col("date").gather(baseline),

@@ -41,7 +41,7 @@ RACKS = _schema(
 HISTORY = _schema(
     *("date", "rack_id", *_SOH, "model_version", "relative_fade_pct", "lithium_shift_pct"),
     *("material_loss_pct", "resistance_mohm", "resistance_excess_pct", "current_offset_a"),
-    *("temperature_c", "share_pct"),
+    *("temperature_c", "share_pct", "dsra_mv_per_as"),
 )
 GROUPS = _schema(
     *("rank", "group_id", *_SOH, "energy_kwh", _TREND[0], "worst_rack_id", "last_test_date"),
@@ -74,8 +74,8 @@ def latest_state(site: Site, days: pl.DataFrame) -> dict[str, Any]:
     state = {**last, "as_of": last["date"], "knee": False}
     recent = days.filter(pl.col("date") > last["date"] - timedelta(site.model.stale_after_days))
     for name in (*_RESISTANCE, "current_offset_a"):
-        if name in days and len(known := recent[name].drop_nulls().tail(3)):
-            state[name] = known.median() if name == "current_offset_a" else known[-1]
+        if name in days and len(few := recent[name].drop_nulls().tail(3)):
+            state[name] = few.median() if name == "current_offset_a" else few[-1]
     # Without tests, the curves' own scale still shows a rate and a knee.
     course = "soh_pct" if last["soh_pct"] is not None else "loss_pct"
     if course not in days or last[course] is None:

@@ -128,10 +128,10 @@ class Review:
         with self.registry.reaching() as client:
             for alias, plant in sorted(wanted.items(), key=lambda item: int(item[1].version)):
                 if str(plant.version) not in own:
-                    source = f"{plant.source.removesuffix(PLANT)}racks/{rack}"
+                    source = f"{str(plant.source).removesuffix(PLANT)}racks/{rack}"
                     tags = {**plant.tags, "rack_id": rack, "plant_version": str(plant.version)}
                     own[str(plant.version)] = self.registry.add_version(
-                        rack, source, plant.run_id, tags
+                        rack, source, str(plant.run_id), tags
                     )
                 client.set_registered_model_alias(name, alias, own[str(plant.version)].version)
             if CHALLENGER not in wanted:

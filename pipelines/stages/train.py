@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from datetime import date, timedelta
+from statistics import fmean
 
-import numpy as np
 import polars as pl
 
 from pipelines.health.compare import compare_candidates, prefer_learner
@@ -103,10 +103,10 @@ def _challenge(
         champion = Course.of(model, curves, [*model.labels, *labels], changes)
         standing = score_tests(champion, labels)
         if unseen := [error for label, error in standing.items() if label not in model.labels]:
-            metrics["champion_error_on_new_tests"] = float(np.mean(unseen))
+            metrics["champion_error_on_new_tests"] = fmean(unseen)
             with review.registry.reaching() as client:
                 client.log_metric(
-                    review.version(number).run_id, "error_on_new_tests", np.mean(unseen)
+                    str(review.version(number).run_id), "error_on_new_tests", fmean(unseen)
                 )
 
     course = fit_course(site, curves, labels, changes)

@@ -85,7 +85,7 @@ def published_split(recipe: Recipe, cells: list[LabCell]) -> dict[str, float]:
     if recipe.published == "same cell":
         return {name: _score(recipe, {name: own}, {name: own})[name] for name, own in rows.items()}
     if recipe.published == "a third of the rows":
-        found = {}
+        found: dict[str, float] = {}
         for _, names, *_ in SETS:
             held = {name: rng.random(len(rows[name][1])) < 1 / 3 for name in names}
             train = {

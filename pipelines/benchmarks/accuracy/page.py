@@ -91,7 +91,8 @@ def _baseline_errors(scored: pl.DataFrame, labels: tuple[Label, ...]) -> list[fl
     errors = []
     for day, rack, true in scored.select("date", "rack_id", "true_pct").rows():
         own = sorted(((x.date - day).days, soh[x]) for x in labels if rack in x.racks)
-        errors.append((own[-1][1] - true, np.polyfit(*np.transpose(own), 1)[1] - true))
+        days, tested = np.transpose(own)
+        errors.append((tested[-1] - true, np.polyfit(days, tested, 1)[1] - true))
     return np.abs(errors).mean(axis=0).tolist()
 
 

@@ -65,7 +65,7 @@ def _true_soh(cells: list[LabCell], rows: pl.DataFrame) -> np.ndarray:
     true = {
         (group, _day(cell, n)): 100 * cell.capacity_ah[n] / cell.capacity_ah[0]
         for group, cell in enumerate(cells, 1)
-        for n in np.flatnonzero(cell.in_service)
+        for n in np.flatnonzero(cell.in_service).tolist()
     }
     return np.array([true.get(key, np.nan) for key in rows.select("group", "date").rows()])
 
@@ -83,7 +83,7 @@ def _tests(cells: list[LabCell]) -> Iterator[CapacityTest]:
 
 def _curves(cells: list[LabCell]) -> Iterator[pl.DataFrame]:
     for group, cell in enumerate(cells, 1):
-        for n in np.flatnonzero(cell.in_service):
+        for n in np.flatnonzero(cell.in_service).tolist():
             whole = cell.charges[n]
             seen = (whole.voltage_v >= SEEN_V[0]) & (whole.voltage_v <= SEEN_V[1])
             charge = RackSeries(*(column[seen] for column in vars(whole).values()))

@@ -89,7 +89,7 @@ def compare(
             first = second
         versions = {str(v.version): v for v in map(review.version, (first, second))}
         with review.registry.reaching() as client:
-            metrics = [client.get_run(v.run_id).data.metrics for v in versions.values()]
+            metrics = [client.get_run(str(v.run_id)).data.metrics for v in versions.values()]
         for number, version in versions.items():
             said = "Version {0} ({method}), {review}: {review_reason}."
             console.print(said.format(number, **version.tags))

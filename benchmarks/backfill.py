@@ -1,0 +1,74 @@
+"""Time and memory of a backfill of the full plant, and of the daily run after it.
+
+    python -m benchmarks.backfill FOLDER [DAYS]
+
+FOLDER keeps the simulated exports (about 7 GB for 540 days) for the next time.
+"""
+
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from pipelines.progress import track
+from pipelines.sandbox import Fault, PlantSpec, rack_truth, write_day, write_site
+
+
+def full_plant(days: int) -> PlantSpec:
+    start = PlantSpec().start
+    faults = (
+        Fault("knee", "G04-R07", start.replace(month=11)),
+        Fault("resistance", "G09-R12", start.replace(month=9)),
+    )
+    return PlantSpec(groups=12, racks_per_group=19, days=tuple(range(days)), faults=faults)
+
+
+def export(spec: PlantSpec, folder: Path) -> Path:
+    for day in track(spec.dates, "Simulating", len(spec.dates)):
+        if not (folder / "historian" / f"{day}.parquet").exists():
+            write_day(spec, folder / "historian", day)
+    return write_site(spec, folder, historian=False)
+
+
+def measure(site_file: Path, workdir: Path) -> tuple[float, float]:
+    """Seconds of one `bess run`, and the peak resident memory of all its processes in GB."""
+    began, peak = time.monotonic(), 0
+    run = psutil.Popen([sys.executable, "-m", "pipelines.cli", "run", site_file, "-w", workdir])
+    while run.poll() is None:
+        with suppress(psutil.Error):
+            peak = max(peak, sum(p.memory_info().rss for p in [run, *run.children(recursive=True)]))
+        time.sleep(0.25)
+    if run.returncode:
+        raise subprocess.CalledProcessError(run.returncode, "bess run")
+    return time.monotonic() - began, peak / 1e9
+
+
+def main(folder: Path, days: int) -> None:
+    import polars as pl
+
+    spec, workdir = full_plant(days), folder / "work"
+    site_file, next_day = export(spec, folder), spec.date_of(days)
+    (folder / "historian" / f"{next_day}.parquet").unlink(missing_ok=True)
+    shutil.rmtree(workdir, ignore_errors=True)
+    backfill = measure(site_file, workdir)
+    write_day(spec, folder / "historian", next_day)
+    daily = measure(site_file, workdir)
+
+    sizes = [path.stat().st_size for path in workdir.rglob("*") if path.is_file()]
+    racks = pl.read_csv(workdir / "published/latest/racks.csv")
+    both = racks.join(rack_truth(spec, [next_day]), on="rack_id", suffix="_true")
+    error = both.select((pl.col("soh_pct") - pl.col("soh_pct_true")).abs().mean()).item()
+    print(f"backfill of {days} days: {backfill[0]:.0f} s, {backfill[1]:.2f} GB")
+    print(
+        f"next daily run: {daily[0]:.0f} s, {daily[1]:.2f} GB, {daily[0] / backfill[0]:.1%} of it"
+    )
+    print(f"work directory: {len(sizes):,} files, {sum(sizes) / 1e9:.1f} GB")
+    print(f"mean absolute SOH error: {error:.2f} points")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), int(sys.argv[2]) if len(sys.argv) > 2 else 540)

@@ -19,7 +19,7 @@ from models.lead_acid.swarms import Method, Search
 from pipelines.logged_test import read_logged_test
 from pipelines.sandbox import lead_acid_bank as sandbox
 
-DAYS, REFERENCE_DAYS, FIRST_SEED = 70, 31, 100
+DAYS, REFERENCE_DAYS, FIRST_SEED = 70, 31, 200
 
 
 def measured(path: Path) -> None:

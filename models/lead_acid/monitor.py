@@ -9,6 +9,8 @@ from models.series import Floats
 
 ALPHA = 0.01
 EXPLAINED = 0.8
+# A month is too short to learn the tail of SPE: at 1 % over 3 % of healthy days alarmed.
+_SPE_ALPHA = 0.001
 _FAR = 1.5
 
 
@@ -84,7 +86,7 @@ def _with_limits(
             for day, row in enumerate(rows)
         ]
     )
-    limits = t2_limit(len(rows), count), spe_limit(spe.mean(), spe.var(ddof=1))
+    limits = t2_limit(len(rows), count), spe_limit(spe.mean(), spe.var(ddof=1), _SPE_ALPHA)
     return Monitor(model.mean, model.weight, model.loadings, model.variances, *limits), spe
 
 

@@ -19,6 +19,7 @@ from pipelines.logged_test import LoggedTest
 from pipelines.soc.model_file import ModelFile
 
 _POOR_FIT_SHARE = 0.012
+_USELESS_FIT_SHARE = 0.025
 
 
 def fit_files(
@@ -36,6 +37,11 @@ def fit_files(
         else:
             fit = identify_tests([_record(test) for test in tests], capacity_ah)
             cell, rmse_v = fit.model, fit.rmse_v
+            if rmse_v > _USELESS_FIT_SHARE * cell.ocv_v.mean():
+                raise FitError(
+                    f"no one curve fits (error {1000 * rmse_v:.0f} mV). Give a few tests of one "
+                    "cell at one age, with no current left unlogged"
+                )
             warnings = [
                 f"{name} is fitted poorly ({1000 * error_v:.0f} mV). Is it the same cell, at the "
                 "same age?"

@@ -35,7 +35,7 @@ def section(site: Site, results: Mapping[str, pl.DataFrame]) -> Section | None:
     known = racks.drop_nulls("soc_pct").sort("time_to_empty_h", "rack_id")
     if known.is_empty():
         return Section("State of charge", f"There is no estimate: {racks['status'][0]}.")
-    minutes = 60 * pl.col("time_to_empty_h")
+    minutes = pl.col("time_to_empty_h") * 60
     shown = racks.sort("time_to_empty_h", "rack_id", nulls_last=True).with_columns(
         minutes, pl.col("as_of").dt.strftime("%Y-%m-%d %H:%M")
     )

@@ -100,6 +100,14 @@ def test_a_bad_model_gets_one_message(bess, folder, tmp_path, change, message):
     assert (result.status, message in result.err) == (2, True)
 
 
+def test_a_file_that_no_curve_fits_is_refused(bess, folder, tmp_path):
+    wander = 0.3 * (pl.col("time_s") / 7).sin()
+    table = pl.read_csv(folder / "test.csv").with_columns(pl.col("voltage_v") + wander)
+    table.write_csv(bad := tmp_path / "bad.csv")
+    result = bess("soc", "fit", bad, "--out", tmp_path / "m.json")
+    assert (result.status, "no one curve fits" in result.err) == (2, True)
+
+
 def test_an_input_is_never_overwritten(bess, folder):
     result = bess("soc", "fit", folder / "test.csv", "--out", folder / "test.csv")
     assert (result.status, "already uses" in result.err) == (2, True)

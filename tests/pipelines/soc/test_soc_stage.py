@@ -3,12 +3,17 @@ import shutil
 import polars as pl
 import pytest
 
+from pipelines.command_output import write_json
+from pipelines.errors import InputError
 from pipelines.job import run_job
 from pipelines.registry import Registry
+from pipelines.report.sections.soc import section
 from pipelines.sandbox import PlantSpec, simulate_group, write_site
 from pipelines.site import load_site
 from pipelines.stages.soc import estimate_charge
 from pipelines.workdir import Workdir
+
+pytestmark = pytest.mark.slow
 
 SPEC = PlantSpec(groups=1, days=(0, 1, 364, 365), period_s=30, soc_tag=True)
 DRIFTED = "G01-R03"
@@ -48,6 +53,15 @@ def test_the_run_publishes_charge_and_raises_the_drift(finished):
     assert "State of charge" in (latest / "report.html").read_text()
 
 
+def test_the_report_shows_minutes(opened):
+    site, workdir = opened
+    racks = workdir.store.read("results/soc")
+    shown = section(site, {"soc": racks})
+    shortest = pytest.approx(60 * racks["time_to_empty_h"].min(), abs=0.1)
+    assert shown.tables[0]["Time to empty (min)"][0] == shortest
+    assert shown.figures[0].data[0].y[0] == shortest
+
+
 def test_a_rerun_changes_nothing_and_lost_tables_are_rebuilt(opened):
     site, workdir = opened
     before = workdir.store.read("results/soc")
@@ -75,6 +89,21 @@ def test_a_flat_curve_without_an_anchor_gives_a_reason(opened):
     site.file.write_text(text)
     assert "needs soc.model" in estimate_charge(load_site(site.file), workdir).warnings[0]
     assert workdir.store.read("results/soc")["soc_pct"].count() == 0
+
+
+def test_a_model_file_replaces_the_fit_if_it_is_of_this_cell(opened):
+    site, workdir = opened
+    document = Registry.open(site, workdir).load_document("soc")[1]
+    with site.file.open("a") as file:
+        file.write('model = "cell.json"\n')
+    write_json(site.file.parent / "cell.json", document | {"capacity_ah": 2.9})
+    with pytest.raises(InputError, match="is not the cell of"):
+        estimate_charge(load_site(site.file), workdir)
+    write_json(site.file.parent / "cell.json", document)
+    estimate_charge(load_site(site.file), workdir)
+    assert set(workdir.store.read("results/soc").select("soc_scale", "model_version").rows()) == {
+        ("test", "2")
+    }
 
 
 def test_switching_the_stage_off_withdraws_its_findings(opened):

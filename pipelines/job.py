@@ -29,7 +29,8 @@ def run_job(
             for stage in stages_of(site, step):
                 outcome = stage(site, workdir, scope)
                 changed += outcome.changed
-                report(step, outcome)
+                if outcome.summary:
+                    report(step, outcome)
     return changed
 
 
@@ -51,27 +52,23 @@ def stages_of(site: Site, step: str) -> list[Stage]:
             from pipelines.stages.indicators import compute_indicators
 
             stages = [compute_indicators, compute_cell_indicators] if lithium else []
-        case "train":
+        case "train" if lithium:
             from pipelines.stages.train import train
 
-            stages = [train] if lithium else []
-            if not lithium:
-                from pipelines.stages.lead_acid import identify_strings
+            stages = [train]
+        case "train":
+            from pipelines.stages.lead_acid import identify_strings
 
-                stages.append(identify_strings)
+            stages = [identify_strings]
         case "rank":
             from pipelines.stages.cells import find_weak_cells
+            from pipelines.stages.impedance import assess_spectra
             from pipelines.stages.rank import rank
+            from pipelines.stages.soc import estimate_charge
 
-            stages = [rank, find_weak_cells] if lithium else [rank]
-            if site.impedance:
-                from pipelines.stages.impedance import assess_spectra
-
-                stages.insert(0, assess_spectra)
-            if site.soc:
-                from pipelines.stages.soc import estimate_charge
-
-                stages.append(estimate_charge)
+            # The optional stages always run, to withdraw their results once switched off.
+            cells = [find_weak_cells] if lithium else []
+            stages = [assess_spectra, rank, *cells, estimate_charge]
         case "plan":
             from pipelines.stages.plan import plan
 

@@ -38,7 +38,10 @@ EVERYTHING = Scope()
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a stage did: `changed` units of work (0 on a rerun), in words, and any warnings."""
+    """What a stage did: `changed` units of work (0 on a rerun), in words, and any warnings.
+
+    An optional stage that is switched off has no words.
+    """
 
     changed: int
     summary: str

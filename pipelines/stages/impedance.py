@@ -45,7 +45,7 @@ def assess_spectra(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> O
     """Fit new spectra, and judge each block and string as of `scope.end`."""
     store, settings, end = workdir.store, site.impedance, scope.end or date.max
     if settings is None:
-        return Outcome(withdraw(workdir, OUTPUTS), "no spectra folder")
+        return Outcome(withdraw(workdir, OUTPUTS), "")
     with workdir.locked(["results"]):
         files, stamps = spectrum_files(site, settings), summary_stamps(site, workdir, scope)
         fits, warnings = load_fits(site, settings, workdir, files)

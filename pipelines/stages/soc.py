@@ -26,7 +26,7 @@ def estimate_charge(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> 
     """Filter the last `soc.days` days with data, up to `scope.end`."""
     store, settings = workdir.store, site.soc
     if settings is None:
-        return Outcome(withdraw(workdir, OUTPUTS), "not switched on")
+        return Outcome(withdraw(workdir, OUTPUTS), "")
     with workdir.locked(["results"]):
         scope = Scope(end=scope.end, groups=tuple(site.plant.group_numbers))
         partitions = store.partitions(QUALITY, scope)

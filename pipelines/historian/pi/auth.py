@@ -81,7 +81,7 @@ def _negotiate(host: str) -> str:
         import spnego
     except ImportError:
         raise InputError(
-            'historian.auth = "kerberos" needs an extra: in the checkout, pip install ".[kerberos]".'
+            'historian.auth = "kerberos" needs an extra: run pip install ".[kerberos]".'
         ) from None
     try:
         token = spnego.client(hostname=host, service="HTTP", protocol="kerberos").step()

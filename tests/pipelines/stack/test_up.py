@@ -43,7 +43,8 @@ def test_up_serves_the_demo_on_loopback_and_ctrl_c_leaves_nothing(tmp_path, monk
 
 
 def test_a_service_that_dies_is_named_and_its_orphans_are_ended(tmp_path):
-    orphan = "import subprocess as s; print(s.Popen(['sleep', '60'], start_new_session=True).pid); exit(3)"
+    sleep = "subprocess.Popen(['sleep', '60'], start_new_session=True)"
+    orphan = f"import subprocess; print({sleep}.pid); exit(3)"
     with Supervisor({"PATH": "/usr/bin:/bin"}, tmp_path) as supervisor:
         supervisor.start("flaky", [sys.executable, "-c", orphan])
         with pytest.raises(BessError, match=r"flaky ended with status 3\. See .*flaky\.log"):

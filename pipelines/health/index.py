@@ -139,7 +139,7 @@ def smooth_index(model: HealthModel, rows: pl.DataFrame) -> Points:
             spread = np.where(anchors, 0.7 / model.noise.scale, readings.sd)
             smooth = track(replace(readings, value=value, sd=spread), model.noise)
         ageing, sd = smooth.level - smooth.level[first], np.hypot(smooth.sd, 0.15)
-        if model.method != "electrode" and model.bands and model.bands.steady_c_rate:
+        if model.method != "electrode" and model.bands and model.bands.steady_c_rate and seen.any():
             ageing, sd = _past_break_in(rows, smooth.level, first, np.isfinite(begins[life]), sd)
         unseen = ~np.isfinite(begins[life])
         if unseen.any() and not unseen.all():

@@ -1,17 +1,20 @@
 """Replay a simulated plant day by day: when is each planted fault raised, and what else is?
 
-Usage: python -m benchmarks.replay_plan FOLDER [--seed N] [--duty D] [--sound] [--no-cells]
+Usage: python -m benchmarks.replay_plan FOLDER [--seed N] [--duty D] [--rank-every N] ...
 
 Ingest, validation and indicators look at one day each, so they run once. The model is then
 refitted on the train stage's schedule, and each day is ranked and planned from the data and tests
-up to that day. Every refit is used: the registry and its promotion gate are left out.
+up to that day. Every refit is used: the registry and its promotion gate are left out. Ranking is
+most of the cost, so --rank-every can space it out; cells are still judged daily.
 """
 
 import argparse
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import cache, lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -28,9 +31,10 @@ from pipelines.progress import track
 from pipelines.reading.records import plausible_capacity_tests
 from pipelines.sandbox import Fault, PlantSpec, write_site
 from pipelines.sandbox.spec import CELL_FAULTS, Duty
-from pipelines.scope import Scope
+from pipelines.scope import EVERYTHING, Partition, Scope
 from pipelines.site import Site, load_site
 from pipelines.stages.cells import find_weak_cells
+from pipelines.store import Store
 from pipelines.workdir import Workdir
 
 GROUPS, RACKS, MODULES, CELLS = 3, 8, 2, 8
@@ -57,6 +61,30 @@ class Score:
     false_tasks: list[Task]
     """Every other opening or reopening, on a faulty rack or a sound one."""
     rack_years: float
+
+
+class _Remembering(Store):
+    """Reads each daily table once, and keeps the day's results off the disk."""
+
+    def __init__(self, url: str) -> None:
+        super().__init__(url)
+        self._written: dict[str, pl.DataFrame] = {}
+        self._read, self._stamp = lru_cache(256)(super().read), cache(super().stamp)
+        self._partitions = cache(super().partitions)
+
+    def write(self, name: str, table: Any, stamp: str = "", **how: Any) -> None:
+        self._written[name] = table
+
+    def read(self, name: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
+        table = self._written[name] if name in self._written else self._read(name)
+        return table.select(columns) if columns else table
+
+    def stamp(self, name: str) -> str | None:
+        return None if name.startswith("results/") else self._stamp(name)
+
+    def partitions(self, dataset: str, scope: Scope = EVERYTHING) -> list[Partition]:
+        stored = self._partitions(dataset)
+        return [p for p in stored if scope.has_day(p.day) and scope.has_group(p.group)]
 
 
 def plant_spec(seed: int, days: int, duty: Duty, sound: bool, cells: bool = True) -> PlantSpec:
@@ -87,19 +115,23 @@ def plant_spec(seed: int, days: int, duty: Duty, sound: bool, cells: bool = True
     )
 
 
-def daily_evidence(site: Site, workdir: Workdir, days: list[date]) -> Iterator[Evidence]:
+def daily_evidence(
+    site: Site, workdir: Workdir, days: list[date], rank_every: int = 1
+) -> Iterator[Evidence]:
     all_curves, all_tests = load_curves(site, workdir), plausible_capacity_tests(site)[0]
+    workdir = Workdir(workdir.root, _Remembering(workdir.store.url))
     model, tests_seen = None, 0
-    for day in track(days, "Replaying", len(days)):
+    for n, day in enumerate(track(days, "Replaying", len(days))):
         curves = all_curves.filter(pl.col("date") <= day)
         tests = [test for test in all_tests if test.date <= day]
         if model is None or len(tests) > tests_seen or _is_old(site, model.data_end, days[0], day):
             model, tests_seen = fit_plant(site, curves, tests, []), len(tests)
-        found = assess(site, model, curves, [], day)
+        if n % rank_every == 0:
+            found, labels = assess(site, model, curves, [], day), model.labels
         find_weak_cells(site, workdir, Scope(end=day))
         tables = {"racks": found.racks, "groups": found.groups, "plant": found.plant}
         tables["group_tests"] = pl.DataFrame(
-            [{"date": label.date, "asset_id": label.asset_id} for label in model.labels]
+            [{"date": label.date, "asset_id": label.asset_id} for label in labels]
         )
         for name in ("cells", "balance", "alarms", "thermal"):
             tables[name] = workdir.store.read(f"results/{name}")
@@ -168,10 +200,12 @@ def main() -> None:
     parser.add_argument("--duty", choices=duties, default=duties[0])
     parser.add_argument("--sound", action="store_true", help="plant no faults")
     parser.add_argument("--no-cells", action="store_true", help="rack tags only, which is faster")
+    parser.add_argument("--rank-every", type=int, default=1, help="days between rankings")
     given = parser.parse_args()
     spec = plant_spec(given.seed, given.days, given.duty, given.sound, not given.no_cells)
     site, workdir = prepare(spec, given.folder)
-    show(score(spec, openings(site, daily_evidence(site, workdir, list(spec.dates)))))
+    days = daily_evidence(site, workdir, list(spec.dates), given.rank_every)
+    show(score(spec, openings(site, days)))
 
 
 if __name__ == "__main__":

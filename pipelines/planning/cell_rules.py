@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from pipelines.planning.evidence import Evidence, Row
 from pipelines.planning.rack_rules import rack_energy_kwh
-from pipelines.planning.task import Finding, group_of
+from pipelines.planning.task import Finding, group_of, task_key
 from pipelines.site import Site
 
 # finding: action, the column that names its asset, title, usual priority, size that is one graver
@@ -51,7 +51,14 @@ def _weak_cells(site: Site, evidence: Evidence, cells: list[Row], balance: Row) 
     }.get(slug, rack_kwh)
     name, day = worst[level], worst["as_of"] or evidence.as_of
     priority -= size >= grave
-    return Finding(name, slug, action, priority, title.format(name), text, day, energy)
+    # A slow leak and an imbalance are easily taken for each other, so one remedy is tried first.
+    waits_for = None
+    if slug == "self_discharge" and size < 2 * site.cells.self_discharge_pct_per_day:
+        waits_for = task_key(worst["rack_id"], "rebalance")
+    elif slug == "imbalance" and len({cell["module_id"] for cell in cells}) == 1:
+        waits_for = task_key(worst["module_id"], "replace")
+    title = title.format(name)
+    return Finding(name, slug, action, priority, title, text, day, energy, waits_for=waits_for)
 
 
 def _alarms(site: Site, evidence: Evidence, explained: dict[str, Finding]) -> Iterator[Finding]:
@@ -63,7 +70,7 @@ def _alarms(site: Site, evidence: Evidence, explained: dict[str, Finding]) -> It
             # A faulty sense wire gives false alarms; any other weak cell gives true ones.
             priority = 2 if cause.finding == "sensor" else 1
             both = f"{cause.evidence.rstrip('.')}, and it raised a voltage alarm on {day}."
-            yield replace(cause, priority=priority, evidence=both, as_of=day)
+            yield replace(cause, priority=priority, evidence=both, as_of=day, waits_for=None)
         elif source != rack:
             title = f"Rebalance rack {rack}"
             yield Finding(rack, slug, "rebalance", 1, title, text, day, energy)

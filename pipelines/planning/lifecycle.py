@@ -1,7 +1,7 @@
 """How condition tasks open, escalate, clear and reopen from one day to the next."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 
@@ -23,9 +23,19 @@ def advance(
 ) -> list[Task]:
     """The condition tasks on the evidence's day, from those of an earlier day."""
     tasks = {task.task_key: task for task in before if task.source == "condition"}
-    for key, finding in findings.items():
-        if finding.raises and key not in tasks:
-            tasks[key] = _opened(site, finding, evidence.as_of)
+
+    def new_tasks(candidates: Iterable[Finding]) -> dict[str, Task]:
+        fresh = (f for f in candidates if f.raises and f.key not in tasks)
+        return {finding.key: _opened(site, finding, evidence.as_of) for finding in fresh}
+
+    # Those that wait for nothing go first, so that two findings never wait for each other.
+    tasks |= new_tasks(finding for finding in findings.values() if not finding.waits_for)
+    pending = {t.task_key for t in apply_log(list(tasks.values()), log) if t.status == "open"}
+    findings = {
+        key: replace(finding, raises=False) if finding.waits_for in pending else finding
+        for key, finding in findings.items()
+    }
+    tasks |= new_tasks(findings.values())
     today = [
         _follow(site, _after_records(task, evidence), findings.get(task.task_key), evidence)
         for task in apply_log(list(tasks.values()), log)

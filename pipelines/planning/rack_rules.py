@@ -6,7 +6,7 @@ from dataclasses import replace
 from statistics import median
 
 from pipelines.planning.evidence import Evidence, Row
-from pipelines.planning.task import Finding, group_of, lineage
+from pipelines.planning.task import Finding, group_of, lineage, task_key
 from pipelines.site import Site
 
 _FAR_GONE_PCT = 10.0
@@ -36,7 +36,15 @@ def rack_findings(site: Site, evidence: Evidence) -> list[Finding]:
         found += _resistance(site, rack, excess_limit)
         found += _current_sensor(site, rack)
         found += _silence(site, evidence, rack)
-    return [*_pool_doubts(site, evidence, found), *_untested_groups(site, evidence)]
+    pooled = map(_sensor_first, _pool_doubts(site, evidence, found))
+    return [*pooled, *_untested_groups(site, evidence)]
+
+
+def _sensor_first(finding: Finding) -> Finding:
+    """A faulty current sensor spoils the resistance, and widens the interval, drawn from it."""
+    if finding.finding not in ("rack_resistance", "soh_in_doubt"):
+        return finding
+    return replace(finding, waits_for=task_key(finding.asset_id, "check_sensor"))
 
 
 def recently_tested(site: Site, evidence: Evidence, asset_id: str) -> bool:

@@ -22,7 +22,7 @@ def find(site: Site, evidence: Evidence) -> dict[str, Finding]:
     # A bad joint heats its rack, and a new fan would not mend that.
     joints = {f.asset_id for f in found if f.finding == "rack_resistance" and f.raises}
     gravest: dict[str, Finding] = {}
-    for finding in sorted(found, key=lambda f: (not f.raises, f.priority)):
+    for finding in sorted(found, key=lambda f: (not f.raises, f.priority, bool(f.waits_for))):
         if finding.finding == "temperature_rise" and finding.asset_id in joints:
             finding = replace(finding, raises=False)
         gravest.setdefault(finding.key, finding)

@@ -47,6 +47,8 @@ class Finding:
     energy_at_stake_kwh: float | None = None
     raises: bool = True
     """False just short of the threshold, where it keeps a task open but opens none."""
+    waits_for: str | None = None
+    """The key of a task whose fault could explain this too. While that is open, this opens none."""
 
     @property
     def key(self) -> str:

@@ -104,6 +104,25 @@ def test_evidence_about_a_part_that_was_taken_out_raises_nothing(planner):
     assert [task.action for task in plant.on(9, **excess(25.0))] == ["inspect_connection"]
 
 
+def test_a_faulty_current_sensor_is_checked_before_the_resistance_it_reports(planner):
+    plant, both = planner(), excess(60.0, current_offset_a=2.0)
+    (task,) = plant.on(0, **both)
+    assert task.action == "check_sensor"
+    report(plant, task, "dismissed", 1)
+    assert [task.action for task in plant.on(1, **both)] == ["inspect_connection"]
+
+
+def test_a_cell_is_rebalanced_before_it_is_replaced_unless_it_leaks_fast(planner):
+    plant = planner()
+
+    def actions(n, *finding):
+        cells = cells_table(plant.site, day(n), {"G01-R01-M01-C01": finding})
+        return [task.action for task in plant.on(n, {"cells": cells})]
+
+    assert actions(0, "imbalance", 5.0) == actions(1, "self_discharge", 0.18) == ["rebalance"]
+    assert actions(2, "self_discharge", 0.4) == ["replace", "rebalance"]
+
+
 def test_the_sites_own_records_close_tasks(planner):
     plant = planner()
     assert len(plant.on(0, G01_R01={"soh_pct": 75.0}, G02_R01={"knee": True})) == 2

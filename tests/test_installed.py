@@ -36,7 +36,8 @@ def contents(packages):
 
 
 def test_help_imports_no_heavy_library():
-    code = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); import pipelines.cli as c; c.main(['--help'])"
+    code = "import atexit, sys; atexit.register(lambda: print(*sys.modules))\n"
+    code += "import pipelines.cli; pipelines.cli.main(['--help'])"
     said = output(sys.executable, "-c", code).split()
     assert "demo" in said
     assert not {"numpy", "polars", "pydantic", "mlflow", "airflow.sdk", "distributed"} & {*said}
@@ -69,7 +70,8 @@ def test_the_demo_runs_and_airflow_finds_the_dags(tmp_path):
         "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
         "BESS_SITES": f"{tmp_path}/bess-demo/site.toml={tmp_path}/bess-demo/work",
     }
-    code = "from airflow.dag_processing.dagbag import DagBag; b = DagBag(); print(*b.dags, b.import_errors)"
+    code = "from airflow.dag_processing.dagbag import DagBag\n"
+    code += "bag = DagBag(); print(*bag.dags, bag.import_errors)"
     said = output(tmp_path / "git/bin/python", "-c", code, env=environment, cwd=tmp_path)
     names = {f"bess_demo-plant_{name}" for name in ("daily", "records", "train", "publish")}
     assert {*said.splitlines()[-1].split()} == {*names, "{}"}

@@ -159,10 +159,9 @@ def _solve(
     to_knots[drift, drift] = np.tri(_DRIFT_KNOTS)
     ridge = np.full(len(inner), 1e-7)
     ridge[drift.stop] = 1e6
-    if pieces > 1:
-        inner[drift.stop :] = _first_starts(voltage, charge, piece, inputs)
+    inner[0], inner[drift.stop :], straight = _first_guess(voltage, charge, hours, piece, inputs)
     drift_variance, block = 1e-8, -(-len(voltage) // _MAX_ROWS)
-    slope = np.full(len(voltage), max(np.std(voltage) / np.std(charge), 0.02))
+    slope = np.full(len(voltage), straight)
     surface = _surface(charge, hours, clock, piece, inputs, to_knots @ inner)
     for iteration in range(_MAX_STEPS):
         low, span = surface.min(), np.ptp(surface)
@@ -202,7 +201,7 @@ def _solve(
         spline = solution[:size]
         slope = splines.evaluate(spline, position)[1] * ((size - 3) / span)
         moved = _surface(charge, hours, clock, piece, inputs, to_knots @ inner)
-        if iteration == _MAX_STEPS - 1 or (iteration >= 2 and np.std(moved - surface) < 6e-4):
+        if iteration == _MAX_STEPS - 1 or (iteration >= 2 and np.std(moved - surface) < 3e-4):
             break
         surface = moved
     resistance = _pulse_resistance(solution[size:outer], inner[1:3], level, slope, inputs[:, 0])
@@ -225,11 +224,14 @@ def _pulse_resistance(
     return float(parts[0] + parts[1:] @ (1 - np.exp(-PULSE_S / RELAXATION_S)))
 
 
-def _first_starts(voltage: Floats, charge: Floats, piece: Ints, inputs: Floats) -> Floats:
-    """Each piece's charge against the first, from a straight voltage curve."""
-    design = np.column_stack([np.eye(piece.max() + 1)[piece], inputs[:, [0, 2]], charge])
+def _first_guess(
+    voltage: Floats, charge: Floats, hours: Floats, piece: Ints, inputs: Floats
+) -> tuple[float, Floats, float]:
+    """The offset, each piece's charge against the first, and the slope, of a straight curve."""
+    design = np.column_stack([np.eye(piece.max() + 1)[piece], inputs[:, [0, 2]], hours, charge])
     solution = np.linalg.lstsq(design.T @ design, design.T @ voltage)[0]
-    return (solution[:-3] - solution[0]) / max(solution[-1], 0.05)
+    slope = max(solution[-1], 0.05)
+    return -solution[-2] / slope, (solution[:-4] - solution[0]) / slope, slope
 
 
 def _slow_noise(residual: Floats) -> float:

@@ -57,14 +57,14 @@ class Balance:
     material_loss_pct: Floats
 
 
-def ageing_prior(along: float = 0.06) -> Floats:
+def ageing_prior(along: float = 0.06, aside: float = 0.004) -> Floats:
     """Precision of (start, material, step, skew) about the plant's centre.
 
     Racks of one plant age along nearly one line, on which material loss is about 40 % of the
     capacity lost. Unconstrained, a narrow curve cannot tell a stretch from a shift.
     """
     line = np.array([0.0, 0.4, 0.6, 0.0])
-    across = np.array([0.5, 0.004, 0.004, 0.01])
+    across = np.array([0.5, aside, aside, 0.01])
     return np.linalg.inv(np.diag(across**2) + along**2 * np.outer(line, line))
 
 
@@ -79,8 +79,10 @@ def place_curves(electrodes: Electrodes, curves: Curves) -> Balance:
     start = np.tile(centre, (len(curves.span), 1))
     start[:, 0] = np.interp(curves.voltage_v, np.maximum.accumulate(typical), u).mean(axis=1)
     weighted = Curves(curves.span, curves.voltage_v, curves.seconds * seen, curves.rms_v)
+    # With the electrodes known, a curve may stray further from the line than while learning them.
+    prior = ageing_prior(0.15, 0.008)
     place, variance, misfit = fit_places(
-        electrodes.positive_v, electrodes.negative_v, weighted, start, centre, ageing_prior(0.15)
+        electrodes.positive_v, electrodes.negative_v, weighted, start, centre, prior
     )
     spread = np.sqrt(variance * np.maximum(1, misfit / (0.25 * POINTS)))
     return Balance(100 * place @ AGEING, 100 * spread, 100 * place[:, 2], 100 * place[:, 1])

@@ -16,8 +16,6 @@ from models.steady import CURRENT_TOLERANCE
 from pipelines.health.model import Bands, HealthModel, Label, first_labels
 from pipelines.health.timeline import against_peers, each_life
 
-# Past this, the day's fit did not describe the rack.
-MAX_RMS_V = 0.008
 NEAR_DAYS = 45
 
 _FEATURE_BANDS = 8
@@ -37,7 +35,7 @@ def trust_in(model: HealthModel, fastest_rate: float) -> Trust:
 
 def dynamic_curves(rows: pl.DataFrame) -> tuple[Bools, Curves]:
     """Which rows have a usable curve freed of resistance, and those curves."""
-    usable = rows["rms_v"].to_numpy() <= MAX_RMS_V
+    usable = np.isfinite(rows["rms_v"].to_numpy())
     columns = (rows[name].filter(usable) for name in ("span", "voltage_v", "seconds", "rms_v"))
     return usable, Curves(*(np.array(column.to_numpy(), float, order="C") for column in columns))
 

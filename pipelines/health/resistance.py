@@ -5,7 +5,6 @@ import polars as pl
 
 from models.series import Floats
 from models.soh.tracking import REFERENCE_C
-from pipelines.health.index import MAX_RMS_V
 from pipelines.health.model import HealthModel
 from pipelines.health.timeline import against_peers
 
@@ -75,5 +74,4 @@ def resistance_columns(model: HealthModel, rows: pl.DataFrame, loss_pct: Floats)
 
 def _log_resistance(rows: pl.DataFrame) -> Floats:
     resistance = rows["resistance_ohm"].to_numpy()
-    usable = (resistance > 0) & (rows["rms_v"].to_numpy() <= MAX_RMS_V)
-    return np.log(np.where(usable, resistance, np.nan))
+    return np.log(np.where(resistance > 0, resistance, np.nan))

@@ -16,6 +16,10 @@ from pipelines.health.model import Change, Label
 
 MIN_PEERS = 3
 
+# A fit did not describe the rack if its error is past the first, or past the second and far
+# beyond that of the other racks.
+_MAX_RMS_V, _ODD_RMS_V, _ODD_RATIO = 0.008, 0.003, 3.0
+
 
 def build_timeline(
     curves: pl.DataFrame, commissioned: date, labels: Iterable[Label], changes: Iterable[Change]
@@ -59,7 +63,7 @@ def build_timeline(
             since = (rows["rack_id"] == change.rack_id) & (rows["date"] >= change.date)
             flags[since.arg_true()[:1].to_numpy()] = True
         rows = rows.with_columns(pl.Series(event, flags))
-    return _correct_gain(rows)
+    return _correct_gain(_without_poor_fits(rows))
 
 
 def each_life(rows: pl.DataFrame) -> Iterator[slice]:
@@ -82,6 +86,13 @@ def against_peers(rows: pl.DataFrame, values: Floats, among: Bools | bool = True
     )
     table = rows.select("group", "day", peer=np.where(among, values, np.nan)).fill_nan(None)
     return values - table.select(peers).to_series().to_numpy()
+
+
+def _without_poor_fits(rows: pl.DataFrame) -> pl.DataFrame:
+    rms = pl.col("rms_v").fill_nan(None)
+    limit = (_ODD_RATIO * rms.median().over("day")).clip(_ODD_RMS_V, _MAX_RMS_V)
+    fitted = pl.col("rms_v", "span", "resistance_ohm", "offset_a", "swing")
+    return rows.with_columns(pl.when(rms <= limit).then(fitted).otherwise(np.nan))
 
 
 def _correct_gain(rows: pl.DataFrame) -> pl.DataFrame:

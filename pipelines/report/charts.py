@@ -25,6 +25,7 @@ INDICATORS = {
     "share_pct": ("Share of the group's charge (%)", 1, 2),
     "lithium_shift_pct": ("Lithium shift (%)", 1, 2),
     "material_loss_pct": ("Material loss (%)", 1, 2),
+    "dsra_mv_per_as": ("DSRa (mV per A s)", 4, 0),
     "current_offset_a": ("Current sensor offset (A)", 2, 1),
     "temperature_c": ("Temperature (°C)", 1, 5),
 }

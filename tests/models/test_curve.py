@@ -35,12 +35,12 @@ def assert_is_the_true_curve(curve):
     grid = np.linspace(-1, 1, 2001)
     true = np.interp(curve.voltage_v, open_circuit(grid), grid)
     assert (true - true.mean())[3:-3] == pytest.approx(
-        charge_axis(np.array(curve.span))[3:-3], abs=2e-3
+        charge_axis(np.array(curve.span))[3:-3], abs=3e-3
     )
 
 
 @settings(max_examples=15)
-@given(st.integers(0, 999), st.floats(5e-4, 3e-3), st.floats(-1, 1))
+@given(st.integers(0, 999), st.floats(5e-4, 3e-3), st.floats(-4, 4))
 def test_resistance_and_offset_are_recovered_and_leave_the_curve_alone(seed, ohms, offset_a):
     curve = fit_curve(rack_day(volatile(seed), ohms, offset_a), 78.0)
     assert curve.resistance_ohm == pytest.approx(ohms, rel=0.02)

@@ -43,7 +43,7 @@ def test_measured_cells_each_left_out_whole(data):
     errors = candidates_left_out(load_cells(data), ["ridge"])
     assert len(errors["ridge"]) == 6
     assert sum(errors["ridge"].values()) / 6 <= 1.5
-    assert sum(errors["estimator"].values()) / 6 <= 1.69
+    assert sum(errors["estimator"].values()) / 6 <= 1.5
 
 
 def test_a_rerun_changes_nothing_and_status_shows_the_ranking(finished_run, bess, tmp_path):

@@ -20,6 +20,8 @@ _SITES = {
     "plant-b": "simulated, PyBaMM Chen2020",
     "calce-site": "measured, three CALCE cells",
 }
+# Lower seeds served to choose the estimator's priors.
+_FIRST_SEED = 200
 _SCORE_HEADINGS = ("figures", "error", "Spearman", "inside the interval, %", "interval width")
 
 _OPENING = """\
@@ -42,7 +44,7 @@ def write_page(data: Path | None, plants: int, scratch: Path) -> str:
     if data:
         lines += _sites(data, scratch)
     if plants:
-        lines += _plants(study(range(plants), scratch))
+        lines += _plants(study(range(_FIRST_SEED, _FIRST_SEED + plants), scratch))
     if data:
         lines += _cells(data)
     return "\n".join(lines).rstrip() + "\n"
@@ -133,7 +135,7 @@ def _cells(data: Path) -> list[str]:
 
     def row(title: str, errors: dict[str, float]) -> tuple[object, ...]:
         mean = float(np.mean(list(errors.values()))) if len(errors) == len(names) else None
-        return (title.replace("_", " "), *map(errors.get, names), mean)
+        return (title, *map(errors.get, names), mean)
 
     inverse, fade, crossed = zip(*map(laboratory.correlations, cells), strict=True)
     correlations = [
@@ -148,7 +150,9 @@ def _cells(data: Path) -> list[str]:
         if recipe.published
     ]
     left_out = [row(title, laboratory.cells_left_out(r, cells)) for title, r in titled.items()]
-    ours = [row(name, errors) for name, errors in candidates_left_out(cells).items()]
+    ours = [
+        row(name.replace("_", " "), errors) for name, errors in candidates_left_out(cells).items()
+    ]
     headings = ("model", *names, "mean")
     return [
         "## Laboratory cells (measured)\n",
@@ -169,6 +173,6 @@ def _cells(data: Path) -> list[str]:
         f"left out, which defines its 100 %. The estimator gets {TESTS_PER_CELL} tests of each",
         "other cell, and the learners up to 300 labelled cycles. Every cycle is scored. At one",
         "steady current the estimator cannot take resistance out, which is the likely reason",
-        "that it trails on the NASA cells.\n",
+        "that it trails on B0006.\n",
         *_table(headings, ours),
     ]

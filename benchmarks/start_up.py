@@ -40,7 +40,7 @@ def main() -> None:
         os.environ.update(AIRFLOW_HOME=folder, BESS_SITES=f"{site_file}={folder}/work")
         parse = float(subprocess.check_output([sys.executable, "-c", _PARSE]).split()[-1])
         bare = best_s("-c", "from airflow.sdk import DAG")
-    print(f"parsing the DAG file: {parse:.2f} s, {parse / bare:.1f} times importing Airflow")
+    print(f"parsing the DAG file: {parse:.2f} s, {parse / bare:.2f} times importing Airflow")
 
 
 if __name__ == "__main__":

@@ -2,9 +2,10 @@
 
     python -m benchmarks.backfill FOLDER [DAYS]
 
-FOLDER keeps the simulated exports (about 7 GB for 540 days) for the next time.
+FOLDER keeps the simulated exports (about 3 GB for 540 days) for the next time.
 """
 
+import os
 import shutil
 import subprocess
 import sys
@@ -12,10 +13,13 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import polars as pl
 import psutil
 
 from pipelines.progress import track
 from pipelines.sandbox import Fault, PlantSpec, rack_truth, write_day, write_site
+
+_FIGURES = "{}: {:.0f} s, {:.2f} GB, {:.0f} processor-seconds"
 
 
 def full_plant(days: int) -> PlantSpec:
@@ -34,9 +38,9 @@ def export(spec: PlantSpec, folder: Path) -> Path:
     return write_site(spec, folder, historian=False)
 
 
-def measure(site_file: Path, workdir: Path) -> tuple[float, float]:
-    """Seconds of one `bess run`, and the peak resident memory of all its processes in GB."""
-    began, peak = time.monotonic(), 0
+def measure(site_file: Path, workdir: Path) -> tuple[float, float, float]:
+    """Wall seconds, peak resident GB and processor seconds of all processes of one `bess run`."""
+    began, peak, used_s = time.monotonic(), 0, sum(os.times()[2:4])
     run = psutil.Popen([sys.executable, "-m", "pipelines.cli", "run", site_file, "-w", workdir])
     while run.poll() is None:
         with suppress(psutil.Error):
@@ -44,17 +48,16 @@ def measure(site_file: Path, workdir: Path) -> tuple[float, float]:
         time.sleep(0.25)
     if run.returncode:
         raise subprocess.CalledProcessError(run.returncode, "bess run")
-    return time.monotonic() - began, peak / 1e9
+    return time.monotonic() - began, peak / 1e9, sum(os.times()[2:4]) - used_s
 
 
 def main(folder: Path, days: int) -> None:
-    import polars as pl
-
     spec, workdir = full_plant(days), folder / "work"
     site_file, next_day = export(spec, folder), spec.date_of(days)
     (folder / "historian" / f"{next_day}.parquet").unlink(missing_ok=True)
     shutil.rmtree(workdir, ignore_errors=True)
     backfill = measure(site_file, workdir)
+    print(_FIGURES.format(f"backfill of {days} days", *backfill), flush=True)
     write_day(spec, folder / "historian", next_day)
     daily = measure(site_file, workdir)
 
@@ -62,10 +65,7 @@ def main(folder: Path, days: int) -> None:
     racks = pl.read_csv(workdir / "published/latest/racks.csv")
     both = racks.join(rack_truth(spec, [next_day]), on="rack_id", suffix="_true")
     error = both.select((pl.col("soh_pct") - pl.col("soh_pct_true")).abs().mean()).item()
-    print(f"backfill of {days} days: {backfill[0]:.0f} s, {backfill[1]:.2f} GB")
-    print(
-        f"next daily run: {daily[0]:.0f} s, {daily[1]:.2f} GB, {daily[0] / backfill[0]:.1%} of it"
-    )
+    print(_FIGURES.format("next daily run", *daily), f"({daily[2] / backfill[2]:.1%} of those)")
     print(f"work directory: {len(sizes):,} files, {sum(sizes) / 1e9:.1f} GB")
     print(f"mean absolute SOH error: {error:.2f} points")
 

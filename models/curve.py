@@ -206,6 +206,10 @@ def _solve(
         surface = moved
     resistance = _pulse_resistance(solution[size:outer], inner[1:3], level, slope, inputs[:, 0])
     offset = inner[0] - inner[drift].sum() / hours[-1]
+    # The spline is the voltage where the sensor reads zero, and then its offset is still flowing.
+    nodes = (low + span * (np.arange(size) - 1) / (size - 3) - surface.mean()) / surface.std()
+    steady = solution[size : size + 12].reshape(4, 3).sum(axis=0)
+    spline = spline + offset * (steady[0] + steady[1] * nodes + steady[2] * (nodes**2 - 1))
     rms_v = float(np.sqrt(residual @ residual / weight.sum()))
     return spline, surface, resistance, float(offset), rms_v
 

@@ -35,7 +35,7 @@ def assert_is_the_true_curve(curve):
     grid = np.linspace(-1, 1, 2001)
     true = np.interp(curve.voltage_v, open_circuit(grid), grid)
     assert (true - true.mean())[3:-3] == pytest.approx(
-        charge_axis(np.array(curve.span))[3:-3], abs=3e-3
+        charge_axis(np.array(curve.span))[3:-3], abs=2e-3
     )
 
 

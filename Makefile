@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# These take minutes each and share no fixture, so they are dealt out one by one.
+LONGEST := tests/pipelines/test_recovery.py tests/test_installed.py tests/pipelines/stack
 
 .PHONY: install demo test test-slow lint pins
 
@@ -20,7 +22,8 @@ test: install
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 test-slow: install
-	$(BIN)/pytest -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -n 2 --dist loadfile -m slow $(addprefix --ignore=,$(LONGEST))
+	$(BIN)/pytest -n 2 --dist worksteal -m slow $(LONGEST)
 
 lint: install
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ stamps to find the work that is new, so no separate ledger can disagree with the
 import hashlib
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import date
 from pathlib import Path
@@ -35,6 +35,11 @@ def digest(*parts: object) -> str:
         state.update(part)
         state.update(b"\0")
     return state.hexdigest()[:20]
+
+
+def stamp_in(metadata: Mapping[bytes, bytes] | None) -> str:
+    """The stamp in a table's metadata."""
+    return (metadata or {}).get(_STAMP_KEY.encode(), b"").decode()
 
 
 def _read_local(path: str) -> pa.Buffer:
@@ -85,15 +90,12 @@ class Store:
         with self._content(name) as content:
             yield pq.ParquetFile(content, page_checksum_verification=True)
 
-    def read_wide(self, name: str, *, last_row_group: bool = False) -> pa.Table:
-        """Read a table of hundreds of columns, without the Python work that each would cost."""
+    def read_arrow(self, name: str) -> pa.Table:
+        """Read a table without the Python work that each of hundreds of columns would cost."""
         with self._content(name) as content:
             reader = pq.ParquetReader()
             reader.open(content, page_checksum_verification=True)
-            groups = list(range(reader.num_row_groups))
-            return reader.read_row_groups(
-                groups[-1:] if last_row_group else groups, use_threads=False
-            )
+            return reader.read_all(use_threads=False)
 
     @contextmanager
     def _content(self, name: str) -> Iterator[pa.NativeFile]:
@@ -116,10 +118,9 @@ class Store:
                 return None
         try:
             with file:
-                metadata = pq.read_metadata(file).metadata or {}
+                return stamp_in(pq.read_metadata(file).metadata)
         except (pa.ArrowInvalid, OSError) as error:
             raise self.set_aside(name, error) from error
-        return str(metadata.get(_STAMP_KEY.encode(), b"").decode())
 
     def set_aside(self, name: str, cause: Exception) -> BessError:
         """Move a damaged table out of the way, and return the error to raise."""

@@ -5,7 +5,15 @@ from datetime import date, timedelta
 
 from pipelines.assets import Asset
 from pipelines.cells.indicators import due_jobs
-from pipelines.cells.store import INDEX, SAMPLES, read_index, samples_table, write_index
+from pipelines.cells.store import (
+    INDEX,
+    LAST_HOUR,
+    SAMPLES,
+    last_hour_table,
+    read_index,
+    samples_table,
+    write_index,
+)
 from pipelines.progress import track
 from pipelines.scope import EVERYTHING, Scope
 from pipelines.site import Site
@@ -32,7 +40,7 @@ def prune_cells(site: Site, workdir: Workdir, before: date, *, dry_run: bool = F
         due = [job.partition for job in due_jobs(site, store, Scope(end=before)) if job.cell_stamp]
         # A day's first windows may begin on the evening before.
         needed = {*due, *(each._replace(day=each.day - timedelta(1)) for each in due)}
-        files = set(store.names(SAMPLES))
+        files = {*store.names(SAMPLES), *store.names(LAST_HOUR)}
         old = [each for each in store.partitions(INDEX) if each.day < before]
         for partition in track(old, "Pruning", len(old)):
             index = read_index(store, partition)
@@ -41,12 +49,15 @@ def prune_cells(site: Site, workdir: Workdir, before: date, *, dry_run: bool = F
             if partition in needed and not index.pruned:
                 waiting += 1
                 continue
-            names = {samples_table(partition.day, Asset(partition.group, r)) for r in index.stamps}
+            racks = [Asset(partition.group, rack) for rack in index.stamps]
+            days = files & {samples_table(partition.day, rack) for rack in racks}
+            copies = files & {last_hour_table(partition.day, rack) for rack in racks}
             # The mark comes first: after a crash, no run looks for files that are gone.
             if not index.pruned and not dry_run:
                 write_index(store, partition, replace(index, pruned=True))
-            for name in names & files:
-                rack_days, size_bytes = rack_days + 1, size_bytes + store.size(name)
+            rack_days += len(days)
+            for name in (*copies, *days):
+                size_bytes += store.size(name)
                 if not dry_run:
                     store.remove(name)
     return Pruned(rack_days, size_bytes, waiting)

@@ -22,7 +22,7 @@ from models.cells.voltages import ABSENT, CellVoltages
 from models.cells.windows import CellWindows, WindowSums, charge_segments
 from models.series import RackSeries
 from pipelines.assets import Asset
-from pipelines.cells.store import read_cells
+from pipelines.cells.store import read_cells, read_evening
 from pipelines.cells.watch import alarm_columns, alarm_limits
 from pipelines.samples import limits_of
 from pipelines.site import Site
@@ -60,7 +60,7 @@ def scan_rack(
         at_cells = resample_rack(series, cells.time_s)
         segments = charge_segments(at_cells)
         if evening is not None:
-            tail = read_cells(store, site.plant, day - timedelta(1), rack, evening.time_s[0] - 1)
+            tail = read_evening(store, site.plant, day - timedelta(1), rack, evening.time_s[0] - 1)
             # The rack's first sample may come a little after its cells'.
             begin = int(at_cells.known.argmax())
             opening, segments = segments[segments[:, 0] <= begin], segments[segments[:, 0] > begin]

@@ -2,6 +2,10 @@
 
 A small index per group and day lists the files with their stamps, so that finding new work does
 not open them. It outlives the files when they are pruned.
+
+The next day's first windows may begin in a day's last hour, so that hour is stored once more, in
+two long columns: opening hundreds of columns costs as much as decoding hours of them. The copy
+is either right or missing, and nothing needs it to be there.
 """
 
 from collections.abc import Mapping
@@ -18,13 +22,21 @@ from pipelines.assets import Asset
 from pipelines.errors import BessError, InputError
 from pipelines.scope import Partition
 from pipelines.site.plant import Plant
-from pipelines.store import Store, digest
+from pipelines.store import Store, digest, stamp_in
 
 SAMPLES = "cell_samples"
 INDEX = "cell_index"
+LAST_HOUR = "cell_last_hour"
 DAY_S = 86_400
-# The last hour is a row group of its own, since the next day's windows may begin in it.
 _LAST_HOUR_S = DAY_S - 3600
+_PACKED = {
+    # Packed differences take 0.8 bytes a sample, and a compressor finds nothing more in them.
+    "compression": "none",
+    "use_dictionary": False,
+    "column_encoding": "DELTA_BINARY_PACKED",
+    "write_statistics": False,
+}
+_LONG = pa.schema([pa.field("time_s", pa.int64(), False), pa.field("mv", pa.int16(), False)])
 
 
 @dataclass(frozen=True)
@@ -41,6 +53,10 @@ def midnight_s(day: date) -> int:
 
 def samples_table(day: date, rack: Asset) -> str:
     return f"{SAMPLES}/{day}/{rack}"
+
+
+def last_hour_table(day: date, rack: Asset) -> str:
+    return f"{LAST_HOUR}/{day}/{rack}"
 
 
 @lru_cache(maxsize=4)
@@ -87,31 +103,27 @@ def write_cells(store: Store, plant: Plant, day: date, rack: Asset, cells: CellV
         pa.field(name, column.type, nullable=column.null_count > 0)
         for name, column in zip(["time_s", *cell_names(plant)], columns, strict=True)
     ]
-    early = int(np.searchsorted(cells.time_s, midnight_s(day) + _LAST_HOUR_S))
-    store.write(
-        samples_table(day, rack),
-        pa.table(columns, schema=pa.schema(fields)),
-        stamp_of(cells),
-        # Packed differences take 0.7 bytes a sample, and a compressor finds nothing more in them.
-        compression="none",
-        use_dictionary=False,
-        column_encoding="DELTA_BINARY_PACKED",
-        write_statistics=False,
-        row_group_size=early if 2 * early >= len(cells) else None,
-    )
+    store.remove(last_hour_table(day, rack))
+    table = pa.table(columns, schema=pa.schema(fields))
+    store.write(samples_table(day, rack), table, stamp_of(cells), **_PACKED)
+    if late := cells.between(midnight_s(day) + _LAST_HOUR_S, midnight_s(day) + DAY_S):
+        long = [np.tile(late.time_s, plant.cells_per_rack), late.millivolts.ravel()]
+        table = pa.table(long, schema=_LONG)
+        store.write(last_hour_table(day, rack), table, _layout(plant), **_PACKED)
 
 
-def read_cells(
-    store: Store, plant: Plant, day: date, rack: Asset, from_s: float | None = None
-) -> CellVoltages:
-    """A rack's stored day or, more cheaply, its end from the instant `from_s`.
+def read_evening(store: Store, plant: Plant, day: date, rack: Asset, from_s: float) -> CellVoltages:
+    """The end of a rack's stored day, from the instant `from_s`."""
+    late = from_s >= midnight_s(day) + _LAST_HOUR_S
+    cells = _read_last_hour(store, plant, day, rack) if late else None
+    return (cells or read_cells(store, plant, day, rack)).between(from_s, midnight_s(day) + DAY_S)
 
-    If the file is lost or damaged, its day is marked for the next ingest.
-    """
+
+def read_cells(store: Store, plant: Plant, day: date, rack: Asset) -> CellVoltages:
+    """A rack's stored day. A lost or damaged file marks its day for the next ingest."""
     name = samples_table(day, rack)
-    late = from_s is not None and from_s >= midnight_s(day) + _LAST_HOUR_S
     try:
-        table = store.read_wide(name, last_row_group=late)
+        table = store.read_arrow(name)
     except BessError as error:
         if store.exists(name):
             raise
@@ -129,8 +141,24 @@ def read_cells(
             f"{table.column_names[-1]}, which is not the layout under [plant] in the site file. "
             "Restore the layout, or use a new work directory."
         )
-    cells = CellVoltages(table.column(0).to_numpy(), _as_rows(table.remove_column(0)))
-    return cells if from_s is None else cells.between(from_s, midnight_s(day) + DAY_S)
+    return CellVoltages(table.column(0).to_numpy(), _as_rows(table.remove_column(0)))
+
+
+def _layout(plant: Plant) -> str:
+    return cell_names(plant)[-1]
+
+
+def _read_last_hour(store: Store, plant: Plant, day: date, rack: Asset) -> CellVoltages | None:
+    try:
+        table = store.read_arrow(last_hour_table(day, rack))
+    except BessError:
+        return None
+    if stamp_in(table.schema.metadata) != _layout(plant):
+        return None
+    time_s, millivolts = (
+        each.to_numpy().reshape(plant.cells_per_rack, -1) for each in table.columns
+    )
+    return CellVoltages(time_s[0], millivolts)
 
 
 def _as_rows(table: pa.Table) -> Millivolts:

@@ -83,6 +83,18 @@ def _tally(width_mv: int, low: _Crossing, high: _Crossing, full_as: float) -> tu
     return 1.0, width_v * rate, dsrv, width_v / (3600 * (high[2] - low[2]))
 
 
+@njit(cache=True, nogil=True, error_model="numpy", inline="always")
+def _may_hold_window(row: Millivolts, first: int, end: int, range_mv: tuple[int, int, int]) -> bool:
+    """Whether a cell may pass two levels in a segment. Most charges are too short for that."""
+    base, least, most = range_mv
+    start = top = row[first]
+    for k in range(first, end):
+        top = max(top, row[k])
+    step = np.uint32(NARROW_MV)
+    above = np.uint32((start if least <= start <= most else least) - base + NARROW_MV - 1)
+    return top >= base + np.int64(above // step * step) + NARROW_MV
+
+
 @njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
 def _scan(
     millivolts: Millivolts,
@@ -98,13 +110,15 @@ def _scan(
     base, least, most = range_mv
     # Unsigned indices need no check for negatives, and one unsigned test covers a whole range.
     one, index = np.uint64(1), np.uint64
-    # Cells take each segment in turn: they behave alike, so the processor learns its branches.
-    for segment in range(len(segments)):
-        first, end = index(segments[segment, 0]), index(segments[segment, 1] + 1)
-        for c in range(index(len(millivolts))):
+    for c in range(index(len(millivolts))):
+        row = millivolts[c]
+        for segment in range(index(len(segments))):
+            first, end = index(segments[segment, 0]), index(segments[segment, 1] + 1)
+            if not _may_hold_window(row, first, end, range_mv):
+                continue
             level, k = 0, first
             while k < end:
-                start = int(millivolts[c, k])
+                start = int(row[k])
                 if start < least or start > most:
                     k += one
                     continue
@@ -116,12 +130,12 @@ def _scan(
                 while True:
                     target = base + level * NARROW_MV
                     quiet = index(min(target, most + 1) - least)
-                    while k < end and index(millivolts[c, k] - least) < quiet:
+                    while k < end and index(row[k] - least) < quiet:
                         k += one
-                    if k == end or not least <= millivolts[c, k] <= most:
+                    if k == end or not least <= row[k] <= most:
                         break
                     j = k - one
-                    share = (target - millivolts[c, j]) / (millivolts[c, k] - millivolts[c, j])
+                    share = (target - row[j]) / (row[k] - row[j])
                     amps = current_a[j] + share * (current_a[k] - current_a[j])
                     charged = share * (current_a[j] + amps) / (current_a[j] + current_a[k])
                     crossing = (

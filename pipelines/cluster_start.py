@@ -20,9 +20,13 @@ if TYPE_CHECKING:
 _LOCAL = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    # Fifty ticks a second in every process take a tenth of a core.
+    "distributed.admin.tick.interval": "500ms",
     # Dask's own setting hands every freed array back to the system, to be paged in again.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 128 * 2**20,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
+    # So does Arrow's allocator, unless it may keep freed memory for this many milliseconds.
+    "distributed.nanny.pre-spawn-environ.MIMALLOC_PURGE_DELAY": 10_000,
 }
 
 

@@ -35,7 +35,7 @@ def read_racks(site: Site, workdir: Workdir, partition: Partition) -> dict[int, 
 
 def read_valid_racks(site: Site, workdir: Workdir, partition: Partition) -> dict[int, RackSeries]:
     """The racks that passed validation, without the samples that the screens removed."""
-    quality = workdir.store.read_if_present(partition.table(QUALITY))
+    quality = workdir.store.read_if_present(partition.table(QUALITY), ["rack", "valid", "repaired"])
     if quality is None or not quality["valid"].any():
         return {}
     valid = quality.filter("valid")

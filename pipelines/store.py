@@ -81,8 +81,10 @@ class Store:
         with self.opened(name) as file:
             return pl.DataFrame(file.read(columns=columns, use_threads=False))
 
-    def read_if_present(self, name: str) -> pl.DataFrame | None:
-        return self.read(name) if self.exists(name) else None
+    def read_if_present(
+        self, name: str, columns: Sequence[str] | None = None
+    ) -> pl.DataFrame | None:
+        return self.read(name, columns) if self.exists(name) else None
 
     @contextmanager
     def opened(self, name: str) -> Iterator[pq.ParquetFile]:
@@ -110,6 +112,11 @@ class Store:
 
     def stamp(self, name: str) -> str | None:
         """The table's stamp, or None if there is no such table."""
+        footer = self.footer(name)
+        return None if footer is None else stamp_in(footer.metadata)
+
+    def footer(self, name: str) -> pq.FileMetaData | None:
+        """What a table says of itself, without its data; None if there is no such table."""
         path = self.path(name)
         with self._reaching():
             try:
@@ -118,7 +125,7 @@ class Store:
                 return None
         try:
             with file:
-                return stamp_in(pq.read_metadata(file).metadata)
+                return pq.read_metadata(file)
         except (pa.ArrowInvalid, OSError) as error:
             raise self.set_aside(name, error) from error
 

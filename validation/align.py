@@ -79,6 +79,8 @@ def _fill(
 def _temperature(tag: TagSeries, time_s: Floats, limits: Limits) -> Floats:
     """Temperature moves slowly, so it is carried to any time near a good reading."""
     good = tag.good()
+    if np.array_equal(good.time_s, time_s):
+        return good.values
     values = good.at(time_s)
     if not len(good) or not len(time_s):
         return values

@@ -145,7 +145,8 @@ def _align(
         cost = cc * bias**2
         for j in range(nodes):
             position = (charge[j] * (1 + stretch) + offset - charge[0]) / spacing
-            n = min(max(int(position), 0), nodes - 2)
+            # The search starts on the nodes, where rounding must not choose the slope.
+            n = min(max(int(position + 1e-6), 0), nodes - 2)
             slope = (usual_mv[n + 1] - usual_mv[n]) / spacing
             left = own_mv[j] - usual_mv[n] - slope * spacing * (position - n) - bias
             # Beyond the range that the median cell went through, its curve is a guess.

@@ -108,7 +108,7 @@ def fit_curves(
 
 def _design(rack: RackAtCells, capacity_ah: float) -> _Design | None:
     """Fit the rack's own voltage, to learn its sensor's offset and which samples to use."""
-    used = _longest_stretch(rack)
+    used = _longest_stretch(rack.time_s, rack.known, max(_BRIDGED_S, rack.short_gap_s))
     response = _responses(rack.time_s, rack.current_a / capacity_ah, used)
     rack_mv, hours = 1000 * rack.voltage_v, (rack.time_s - rack.time_s.mean()) / 3600
     offset, trimmed = 0.0, False
@@ -143,12 +143,20 @@ def _design(rack: RackAtCells, capacity_ah: float) -> _Design | None:
     return _Design(used, node, share, response, gram, inverse, shared, high - low, np.sqrt(left))
 
 
-def _longest_stretch(rack: RackAtCells) -> Bools:
-    known = np.flatnonzero(rack.known)
-    used = np.zeros(len(rack.known), bool)
-    if len(known):
-        breaks = np.diff(rack.time_s[known]) > max(_BRIDGED_S, rack.short_gap_s)
-        used[max(np.split(known, np.flatnonzero(breaks) + 1), key=len)] = True
+@njit(cache=True, nogil=True)
+def _longest_stretch(time_s: Floats, known: Bools, bridged_s: float) -> Bools:
+    """The known instants of the stretch that has most of them."""
+    best_first = best_end = most = first = count = 0
+    before_s = -np.inf
+    for k in range(len(known)):
+        if known[k]:
+            if time_s[k] - before_s > bridged_s:
+                first, count = k, 0
+            count, before_s = count + 1, time_s[k]
+            if count > most:
+                best_first, best_end, most = first, k + 1, count
+    used = np.zeros_like(known)
+    used[best_first:best_end] = known[best_first:best_end]
     return used
 
 
@@ -200,17 +208,16 @@ def _normal_equations(
     for k in range(len(node)):
         if used[k]:
             row = 1 - share[k], share[k], response[0, k], response[1, k], response[2, k], values[k]
-            block = sums[node[k]]
             for i in range(5):
-                for j in range(6):
-                    block[i, j] += row[i] * row[j]
+                for j in range(i, 6):
+                    sums[np.uint64(node[k]), i, j] += row[i] * row[j]
     gram, moments = np.zeros((nodes + RESPONSES, nodes + RESPONSES)), np.zeros(nodes + RESPONSES)
     for n in range(nodes - 1):
         index = n, n + 1, nodes, nodes + 1, nodes + 2
         for i in range(5):
             moments[index[i]] += sums[n, i, 5]
             for j in range(5):
-                gram[index[i], index[j]] += sums[n, i, j]
+                gram[index[i], index[j]] += sums[n, min(i, j), max(i, j)]
     return gram, moments
 
 

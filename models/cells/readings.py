@@ -38,12 +38,13 @@ class Readings:
 
 
 def check_readings(cells: CellVoltages, nominal_v: float) -> Readings:
-    block = cells.time_s // _BLOCK_S
-    edges = np.concatenate([[0], np.flatnonzero(np.diff(block)) + 1, [len(block)]])
+    first_s, last_s = cells.time_s[[0, -1]]
+    starts_s = np.arange(first_s - first_s % _BLOCK_S, last_s + _BLOCK_S + 1, _BLOCK_S)
+    edges = np.array(sorted(set(np.searchsorted(cells.time_s, starts_s).tolist())))
     least, most, holed = _extremes(cells.millivolts, edges)
     silent = most < 0
-    usual_least, usual_most = _middle(least, silent), _middle(most, silent)
-    active = _middle(most - least, silent) >= _MOVED_MV
+    usual_least, usual_most, usual_range = _middles(np.stack([least, most, most - least]), silent)
+    active = usual_range >= _MOVED_MV
     reach = 1000 * _APART_SHARE * nominal_v
     apart = ~silent & ((least < usual_least - reach) | (most > usual_most + reach))
     stuck = (most == least) & active
@@ -62,11 +63,12 @@ def check_readings(cells: CellVoltages, nominal_v: float) -> Readings:
     )
 
 
-def _middle(values: Millivolts, silent: Bools) -> Ints:
-    """The upper median of each column, over the cells that have readings; 0 if none has."""
-    ordered = np.sort(np.where(silent, 0, values).T.astype(np.int32), axis=1)
-    middle = np.minimum((len(values) + silent.sum(axis=0)) // 2, len(values) - 1)
-    return ordered[np.arange(len(ordered)), middle]
+def _middles(tables: Millivolts, silent: Bools) -> Ints:
+    """The upper median of each table's columns, over the cells with readings; 0 if none has."""
+    ordered = np.ascontiguousarray((tables * ~silent).transpose(0, 2, 1), np.int32)
+    ordered.sort()
+    middle = np.minimum((len(silent) + silent.sum(axis=0)) // 2, len(silent) - 1)
+    return ordered[:, np.arange(len(middle)), middle]
 
 
 @njit(cache=True, nogil=True)

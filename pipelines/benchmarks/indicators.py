@@ -37,6 +37,7 @@ from pipelines.stages.cells import compute_cell_indicators
 from pipelines.workdir import Workdir
 
 BASELINE_RACKS = 12
+_BASELINES = ("polars", "polars_ungrouped", "dask_dataframe")
 
 
 def measure_indicators(spec: PlantSpec, folder: Path, repeats: int) -> dict[str, float | int | str]:
@@ -73,7 +74,7 @@ def measure_indicators(spec: PlantSpec, folder: Path, repeats: int) -> dict[str,
                 cpu_s[name] = min(cpu_s[name], factor * taken.cpu_s)
     best = {name: min(taken) for name, taken in times.items()}
     read_s = min(best["read_pyarrow"], best["read_polars"])
-    baseline_s = min(best["polars"], best["dask_dataframe"])
+    baseline_s = min(best[name] for name in _BASELINES)
     cells = len(spec.racks) * spec.cells_per_rack
     samples = cells * 86_400 // spec.period_s
     kept = sum(store.size(name) for each in (FEATURES, WINDOWS) for name in store.names(each))
@@ -90,7 +91,7 @@ def measure_indicators(spec: PlantSpec, folder: Path, repeats: int) -> dict[str,
         **{f"{name}_s": seconds for name, seconds in best.items()},
         "indicators_cpu_s": cpu_s["indicators"],
         "read_only_cpu_s": min(cpu_s["read_pyarrow"], cpu_s["read_polars"]),
-        "dataframe_baseline_cpu_s": min(cpu_s["polars"], cpu_s["dask_dataframe"]),
+        "dataframe_baseline_cpu_s": min(cpu_s[name] for name in _BASELINES),
         "baseline_racks": len(sample),
         "stored_bytes_per_sample": sum(Path(path).stat().st_size for path in paths) / samples,
         "indicator_bytes_per_cell": kept / cells,

@@ -4,10 +4,11 @@ A small index per group and day lists the files with their stamps, so that findi
 not open them. It outlives the files when they are pruned.
 
 The next day's first windows may begin in a day's last hour, so that hour is stored once more, in
-two long columns: opening hundreds of columns costs as much as decoding hours of them. The copy
+one long column: opening hundreds of columns costs as much as decoding hours of them. The copy
 is either right or missing, and nothing needs it to be there.
 """
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
@@ -36,7 +37,7 @@ _PACKED = {
     "column_encoding": "DELTA_BINARY_PACKED",
     "write_statistics": False,
 }
-_LONG = pa.schema([pa.field("time_s", pa.int64(), False), pa.field("mv", pa.int16(), False)])
+_SECONDS_KEY = b"bess.seconds"
 
 
 @dataclass(frozen=True)
@@ -107,8 +108,9 @@ def write_cells(store: Store, plant: Plant, day: date, rack: Asset, cells: CellV
     table = pa.table(columns, schema=pa.schema(fields))
     store.write(samples_table(day, rack), table, stamp_of(cells), **_PACKED)
     if late := cells.between(midnight_s(day) + _LAST_HOUR_S, midnight_s(day) + DAY_S):
-        long = [np.tile(late.time_s, plant.cells_per_rack), late.millivolts.ravel()]
-        table = pa.table(long, schema=_LONG)
+        seconds = {_SECONDS_KEY: json.dumps((late.time_s - midnight_s(day)).tolist())}
+        schema = pa.schema([pa.field("millivolts", pa.int16(), False, seconds)])
+        table = pa.table([late.millivolts.ravel()], schema=schema)
         store.write(last_hour_table(day, rack), table, _layout(plant), **_PACKED)
 
 
@@ -155,10 +157,8 @@ def _read_last_hour(store: Store, plant: Plant, day: date, rack: Asset) -> CellV
         return None
     if stamp_in(table.schema.metadata) != _layout(plant):
         return None
-    time_s, millivolts = (
-        each.to_numpy().reshape(plant.cells_per_rack, -1) for each in table.columns
-    )
-    return CellVoltages(time_s[0], millivolts)
+    time_s = midnight_s(day) + np.array(json.loads(table.field(0).metadata[_SECONDS_KEY]))
+    return CellVoltages(time_s, table[0].to_numpy().reshape(-1, len(time_s)))
 
 
 def _as_rows(table: pa.Table) -> Millivolts:

@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from pipelines.historian.events import Events
 from pipelines.scope import Partition
-from pipelines.store import Store, digest
+from pipelines.store import Store, digest, stamp_in
 from validation.gaps import is_regular
 
 DATASET = "samples"
@@ -121,12 +120,10 @@ def read_samples(store: Store, partition: Partition) -> dict[Key, Events]:
 
 def read_header(store: Store, partition: Partition) -> Header | None:
     """A partition's stamp and list of tags, from its footer alone; None if it is not stored."""
-    name = partition.table(DATASET)
-    stamp = store.stamp(name)
-    if stamp is None:
+    footer = store.footer(partition.table(DATASET))
+    if footer is None:
         return None
-    with store.fs.open(store.path(name), block_size=65536) as file:
-        return Header(stamp, _entries(pq.read_schema(file)))
+    return Header(stamp_in(footer.metadata), _entries(footer.schema.to_arrow_schema()))
 
 
 def _entries(schema: pa.Schema) -> dict[Key, Entry]:

@@ -92,12 +92,13 @@ class Store:
         with self._content(name) as content:
             yield pq.ParquetFile(content, page_checksum_verification=True)
 
-    def read_arrow(self, name: str) -> pa.Table:
-        """Read a table without the Python work that each of hundreds of columns would cost."""
+    @contextmanager
+    def opened_bare(self, name: str) -> Iterator[pq.ParquetReader]:
+        """As `opened`, without the Python work that each of hundreds of columns would cost."""
         with self._content(name) as content:
             reader = pq.ParquetReader()
             reader.open(content, page_checksum_verification=True)
-            return reader.read_all(use_threads=False)
+            yield reader
 
     @contextmanager
     def _content(self, name: str) -> Iterator[pa.NativeFile]:

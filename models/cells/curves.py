@@ -20,6 +20,7 @@ from models.cells.voltages import Millivolts
 from models.series import Bools, Floats, Ints
 
 Singles = NDArray[np.float32]
+_Four = tuple[np.float32, np.float32, np.float32, np.float32]
 
 RESPONSES = 3
 _FAST_S, _SLOW_S = 30.0, 300.0
@@ -262,28 +263,43 @@ def _products(
     nodes: int,
 ) -> tuple[Floats, Floats]:
     """Each cell's departure from the rack, times the design matrix and times itself."""
-    count, zero = len(node), np.float32(0)
+    count, zero, last = len(node), np.float32(0), len(millivolts) - 1
     edges = np.concatenate((np.array([0]), np.flatnonzero(np.diff(node)) + 1, np.array([count])))
-    weight, upper, apart = used.astype(np.float32), share.astype(np.float32), np.empty_like(rack_mv)
+    weight, upper = used.astype(np.float32), share.astype(np.float32)
     now, fast, slow = response[0], response[1], response[2]
-    products, squares = np.zeros((len(millivolts), nodes + RESPONSES)), np.zeros(len(millivolts))
-    for c in range(len(millivolts)):
-        row = millivolts[c]
-        by_now = by_fast = by_slow = by_self = zero
+    apart_a, apart_b = np.empty_like(rack_mv), np.empty_like(rack_mv)
+    sums = np.zeros((len(millivolts) + 1, nodes + RESPONSES + 1))
+    # Loading the design costs more than multiplying by it, so two cells share each load.
+    for c in range(0, len(millivolts), 2):
+        row_a, row_b = millivolts[c], millivolts[min(c + 1, last)]
+        of_a = of_b = (zero, zero, zero, zero)
         for k in range(count):
-            value = apart[k] = (np.float32(row[k]) - rack_mv[k]) * weight[k]
-            by_now += value * now[k]
-            by_fast += value * fast[k]
-            by_slow += value * slow[k]
-            by_self += value * value
-        products[c, nodes], products[c, nodes + 1] = by_now, by_fast
-        products[c, nodes + 2], squares[c] = by_slow, by_self
+            a = apart_a[k] = (np.float32(row_a[k]) - rack_mv[k]) * weight[k]
+            b = apart_b[k] = (np.float32(row_b[k]) - rack_mv[k]) * weight[k]
+            of_a = _plus(of_a, a, now[k], fast[k], slow[k])
+            of_b = _plus(of_b, b, now[k], fast[k], slow[k])
+        for n in range(RESPONSES + 1):
+            sums[c, nodes + n], sums[c + 1, nodes + n] = of_a[n], of_b[n]
         for run in range(len(edges) - 1):
-            total = above = zero
+            total_a = above_a = total_b = above_b = zero
             # Unsigned indices need no check for negatives, which lets the loop use SIMD.
             for u in range(np.uint64(edges[run]), np.uint64(edges[run + 1])):
-                total += apart[u]
-                above += apart[u] * upper[u]
-            products[c, node[edges[run]]] += total - above
-            products[c, node[edges[run]] + 1] += above
-    return products, squares
+                total_a, above_a = total_a + apart_a[u], above_a + apart_a[u] * upper[u]
+                total_b, above_b = total_b + apart_b[u], above_b + apart_b[u] * upper[u]
+            below = node[edges[run]]
+            sums[c, below] += total_a - above_a
+            sums[c, below + 1] += above_a
+            sums[c + 1, below] += total_b - above_b
+            sums[c + 1, below + 1] += above_b
+    return sums[:-1, :-1], sums[:-1, -1]
+
+
+@njit(cache=True, nogil=True, fastmath=True, inline="always")
+def _plus(sums: _Four, value: np.float32, now: float, fast: float, slow: float) -> _Four:
+    by_now, by_fast, by_slow, by_self = sums
+    return (
+        by_now + value * now,
+        by_fast + value * fast,
+        by_slow + value * slow,
+        by_self + value * value,
+    )

@@ -37,6 +37,7 @@ from pipelines.stages.cells import compute_cell_indicators
 from pipelines.workdir import Workdir
 
 BASELINE_RACKS = 12
+_READERS = ("read_pyarrow", "read_pyarrow_columns", "read_polars")
 _BASELINES = ("polars", "polars_ungrouped", "dask_dataframe")
 
 
@@ -61,6 +62,7 @@ def measure_indicators(spec: PlantSpec, folder: Path, repeats: int) -> dict[str,
         contenders: dict[str, tuple[Callable[[], object], float]] = {
             "indicators": (indicators, 1),
             "read_pyarrow": (partial(_each, _decode_pyarrow, paths, cores), 1),
+            "read_pyarrow_columns": (partial(_each, _decode_by_column, paths, cores), 1),
             "read_polars": (partial(_each, pl.read_parquet, paths, cores), 1),
             "polars": (partial(_each, _one_by_polars, sample, cores), scale),
             "polars_ungrouped": (partial(_each, _one_without_groups, sample, cores), scale),
@@ -73,7 +75,7 @@ def measure_indicators(spec: PlantSpec, folder: Path, repeats: int) -> dict[str,
                 times[name].append(factor * taken.wall_s)
                 cpu_s[name] = min(cpu_s[name], factor * taken.cpu_s)
     best = {name: min(taken) for name, taken in times.items()}
-    read_s = min(best["read_pyarrow"], best["read_polars"])
+    read_s = min(best[name] for name in _READERS)
     baseline_s = min(best[name] for name in _BASELINES)
     cells = len(spec.racks) * spec.cells_per_rack
     samples = cells * 86_400 // spec.period_s
@@ -90,7 +92,7 @@ def measure_indicators(spec: PlantSpec, folder: Path, repeats: int) -> dict[str,
         "speedup_over_baseline": baseline_s / min(times["indicators"]),
         **{f"{name}_s": seconds for name, seconds in best.items()},
         "indicators_cpu_s": cpu_s["indicators"],
-        "read_only_cpu_s": min(cpu_s["read_pyarrow"], cpu_s["read_polars"]),
+        "read_only_cpu_s": min(cpu_s[name] for name in _READERS),
         "dataframe_baseline_cpu_s": min(cpu_s[name] for name in _BASELINES),
         "baseline_racks": len(sample),
         "stored_bytes_per_sample": sum(Path(path).stat().st_size for path in paths) / samples,
@@ -134,10 +136,21 @@ def _each(work: Callable[..., object], items: Sequence[object], threads: int) ->
         list(pool.map(lambda item: work(item) is None, items))
 
 
-def _decode_pyarrow(path: str) -> object:
+def _open(path: str) -> pq.ParquetReader:
     reader = pq.ParquetReader()
     reader.open(path, use_memory_map=True)
-    return reader.read_all(use_threads=False)
+    return reader
+
+
+def _decode_pyarrow(path: str) -> object:
+    return _open(path).read_all(use_threads=False)
+
+
+def _decode_by_column(path: str) -> None:
+    """As the store reads them, less the checksums and the copy into one array."""
+    reader = _open(path)
+    for number in range(reader.metadata.num_columns):
+        reader.read_column(number)
 
 
 def _one_by_polars(file: RackFile) -> object:

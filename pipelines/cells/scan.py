@@ -54,13 +54,14 @@ def scan_rack(
     count, capacity_ah = len(cells.millivolts), site.cell.capacity_ah
     readings = check_readings(cells, site.cell.nominal_v)
     least_mv, most_mv = (round(1000 * volts) for volts in limits_of(site).voltage_range_v)
-    sums = WindowSums(count, least_mv, most_mv, capacity_ah)
+    before = day - timedelta(1)
+    tail = read_evening(store, site.plant, before, rack, evening.time_s[0] - 1) if evening else None
+    sums = WindowSums(count, *_seen_mv(readings, tail, least_mv, most_mv), capacity_ah)
     comparison = Comparison.unknown(count)
     if series is not None:
         at_cells = resample_rack(series, cells.time_s)
         segments = charge_segments(at_cells)
-        if evening is not None:
-            tail = read_evening(store, site.plant, day - timedelta(1), rack, evening.time_s[0] - 1)
+        if evening is not None and tail is not None:
             # The rack's first sample may come a little after its cells'.
             begin = int(at_cells.known.argmax())
             opening, segments = segments[segments[:, 0] <= begin], segments[segments[:, 0] > begin]
@@ -84,6 +85,17 @@ def scan_rack(
         **alarm_columns(_alarms(site, cells, readings, least_mv), count),
     }
     return RackScan(rack.rack or 0, features, sums.means())
+
+
+def _seen_mv(
+    readings: Readings, tail: CellVoltages | None, least_mv: int, most_mv: int
+) -> tuple[int, int]:
+    """The part of a range that holds readings, since each window in it takes memory and time."""
+    low, high = readings.least_mv.min(), readings.most_mv.max()
+    if tail:
+        low, high = min(low, tail.millivolts.min()), max(high, tail.millivolts.max())
+    low = min(max(int(low), least_mv), most_mv)
+    return low, max(min(int(high), most_mv), low)
 
 
 def _add_midnight(

@@ -8,7 +8,6 @@ one long column: opening hundreds of columns costs as much as decoding hours of 
 is either right or missing, and nothing needs it to be there.
 """
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
@@ -17,8 +16,9 @@ from functools import lru_cache
 import numpy as np
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
 
-from models.cells.voltages import ABSENT, CellVoltages, Millivolts
+from models.cells.voltages import ABSENT, CellVoltages
 from pipelines.assets import Asset
 from pipelines.errors import BessError, InputError
 from pipelines.scope import Partition
@@ -37,7 +37,6 @@ _PACKED = {
     "column_encoding": "DELTA_BINARY_PACKED",
     "write_statistics": False,
 }
-_SECONDS_KEY = b"bess.seconds"
 
 
 @dataclass(frozen=True)
@@ -107,11 +106,7 @@ def write_cells(store: Store, plant: Plant, day: date, rack: Asset, cells: CellV
     store.remove(last_hour_table(day, rack))
     table = pa.table(columns, schema=pa.schema(fields))
     store.write(samples_table(day, rack), table, stamp_of(cells), **_PACKED)
-    if late := cells.between(midnight_s(day) + _LAST_HOUR_S, midnight_s(day) + DAY_S):
-        seconds = {_SECONDS_KEY: json.dumps((late.time_s - midnight_s(day)).tolist())}
-        schema = pa.schema([pa.field("millivolts", pa.int16(), False, seconds)])
-        table = pa.table([late.millivolts.ravel()], schema=schema)
-        store.write(last_hour_table(day, rack), table, _layout(plant), **_PACKED)
+    _write_last_hour(store, plant, day, rack, cells)
 
 
 def read_evening(store: Store, plant: Plant, day: date, rack: Asset, from_s: float) -> CellVoltages:
@@ -125,7 +120,8 @@ def read_cells(store: Store, plant: Plant, day: date, rack: Asset) -> CellVoltag
     """A rack's stored day. A lost or damaged file marks its day for the next ingest."""
     name = samples_table(day, rack)
     try:
-        table = store.read_arrow(name)
+        with store.opened_bare(name) as file:
+            return _decode(file, plant, store.path(name))
     except BessError as error:
         if store.exists(name):
             raise
@@ -136,35 +132,43 @@ def read_cells(store: Store, plant: Plant, day: date, rack: Asset) -> CellVoltag
             f"The cell voltages of {rack} on {day} are lost; the next run reads them from the "
             f"historian again. {error}"
         ) from error
-    names = cell_names(plant)
-    if (table.num_columns - 1, table.field(table.num_columns - 1).name) != (len(names), names[-1]):
+
+
+def _decode(file: pq.ParquetReader, plant: Plant, path: str) -> CellVoltages:
+    names, schema = cell_names(plant), file.metadata.schema
+    last = schema[len(schema) - 1].name
+    if (len(schema) - 1, last) != (len(names), names[-1]):
         raise InputError(
-            f"{store.path(name)} holds the cells {table.column_names[1]} to "
-            f"{table.column_names[-1]}, which is not the layout under [plant] in the site file. "
-            "Restore the layout, or use a new work directory."
+            f"{path} holds the cells {schema[1].name} to {last}, which is not the "
+            "layout under [plant] in the site file. Restore the layout, or use a new work "
+            "directory."
         )
-    return CellVoltages(table.column(0).to_numpy(), _as_rows(table.remove_column(0)))
+    time_s = file.read_column(0).to_numpy()
+    millivolts = np.empty((len(names), len(time_s)), np.int16)
+    # One column at a time stays in the processor's cache, which saves a quarter of the time.
+    for number, row in enumerate(millivolts, 1):
+        column = file.read_column(number)
+        row[:] = (column.fill_null(ABSENT) if column.null_count else column).to_numpy()
+    return CellVoltages(time_s, millivolts)
 
 
-def _layout(plant: Plant) -> str:
-    return cell_names(plant)[-1]
+def _write_last_hour(
+    store: Store, plant: Plant, day: date, rack: Asset, cells: CellVoltages
+) -> None:
+    """The seconds into the hour, and then each cell's millivolts. The stamp names the layout."""
+    start_s = midnight_s(day) + _LAST_HOUR_S
+    if late := cells.between(start_s, midnight_s(day) + DAY_S):
+        values = np.append((late.time_s - start_s).astype(np.int16), late.millivolts)
+        table = pa.table([values], schema=pa.schema([pa.field("value", pa.int16(), False)]))
+        store.write(last_hour_table(day, rack), table, cell_names(plant)[-1], **_PACKED)
 
 
 def _read_last_hour(store: Store, plant: Plant, day: date, rack: Asset) -> CellVoltages | None:
     try:
-        table = store.read_arrow(last_hour_table(day, rack))
+        with store.opened_bare(last_hour_table(day, rack)) as file:
+            if stamp_in(file.metadata.metadata) != cell_names(plant)[-1]:
+                return None
+            rows = file.read_column(0).to_numpy().reshape(1 + plant.cells_per_rack, -1)
     except BessError:
         return None
-    if stamp_in(table.schema.metadata) != _layout(plant):
-        return None
-    time_s = midnight_s(day) + np.array(json.loads(table.field(0).metadata[_SECONDS_KEY]))
-    return CellVoltages(time_s, table[0].to_numpy().reshape(-1, len(time_s)))
-
-
-def _as_rows(table: pa.Table) -> Millivolts:
-    try:
-        return np.asarray(table.to_tensor(row_major=False)).T
-    # It refuses nulls, and asking each column first would take longer than the copy.
-    except pa.ArrowTypeError:
-        absent = pa.scalar(ABSENT, pa.int16())
-        return np.stack([column.fill_null(absent).to_numpy() for column in table.columns])
+    return CellVoltages(midnight_s(day) + _LAST_HOUR_S + rows[0].astype(np.int64), rows[1:])

@@ -1,6 +1,7 @@
 """Running tasks on Dask: the site's scheduler, or a local cluster that lives for one run."""
 
 import multiprocessing
+import pickle
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -33,12 +34,28 @@ _Submit = Callable[["Client", int], "Future"]
 _PROCESSES_FROM_WORK = 2000
 _CELLS_PER_WORK = 30
 _QUEUED_PER_THREAD = 8
+# With fewer, items that are split into many tasks end in waves, between which workers wait.
+_LEAST_ITEMS_PER_THREAD = 3
 
 
 class _Size(NamedTuple):
     items: int
     tasks: int
     work: float
+
+
+@dataclass(frozen=True)
+class _Parcel:
+    """A result that goes to another worker in one piece. Dask would send each array by itself."""
+
+    content: Any
+
+    def __reduce__(self) -> tuple[Callable[..., "_Parcel"], tuple[pickle.PickleBuffer]]:
+        return _received, (pickle.PickleBuffer(pickle.dumps(self.content, protocol=5)),)
+
+
+def _received(packed: memoryview) -> _Parcel:
+    return _Parcel(pickle.loads(packed))
 
 
 @dataclass
@@ -98,9 +115,9 @@ def run_split_tasks(
     def submit(client: "Client", index: int) -> "Future":
         (item, parts), token = items[index], uuid.uuid4().hex
         given = DataNode(None, item)
-        first = Task(f"prepare-{token}", _guarded, prepare, given)
+        first = Task(f"prepare-{token}", _step, prepare, given)
         each = [
-            Task((f"part-{token}", n), _guarded, work, first.ref(), DataNode(None, part))
+            Task((f"part-{token}", n), _step, work, first.ref(), DataNode(None, part))
             for n, part in enumerate(parts)
         ]
         ends = [task.ref() for task in each or [first]]
@@ -155,7 +172,8 @@ def _completed(
 
     try:
         threads = max(1, sum(client.nthreads().values()))
-        start(threads * max(2, round(_QUEUED_PER_THREAD * size.items / size.tasks)))
+        items = round(_QUEUED_PER_THREAD * size.items / size.tasks)
+        start(threads * max(_LEAST_ITEMS_PER_THREAD, items))
         while running:
             future = _await(site, client, done.get)
             # A finished task has to run again if its worker dies before the result is fetched.
@@ -209,5 +227,13 @@ def _guarded(task: Callable[..., R], *arguments: Any) -> R | BessError:
         return error
 
 
-def _finish(task: Callable[[T, list[Q]], R], item: T, parts: int, *results: Any) -> R | BessError:
-    return _guarded(lambda *_: task(item, list(results[:parts])), *results)
+def _step(task: Callable[..., R], *arguments: Any) -> _Parcel:
+    opened = (each.content if isinstance(each, _Parcel) else each for each in arguments)
+    return _Parcel(_guarded(task, *opened))
+
+
+def _finish(
+    task: Callable[[T, list[Q]], R], item: T, parts: int, *parcels: _Parcel
+) -> R | BessError:
+    results = [parcel.content for parcel in parcels]
+    return _guarded(lambda *_: task(item, results[:parts]), *results)

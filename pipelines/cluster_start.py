@@ -20,8 +20,11 @@ if TYPE_CHECKING:
 _LOCAL = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "10s",
     # Fifty ticks a second in every process take a tenth of a core.
     "distributed.admin.tick.interval": "500ms",
+    # A group's racks start on one worker, and at Dask's own pace the others join too late.
+    "distributed.scheduler.work-stealing-interval": "100ms",
     # Dask's own setting hands every freed array back to the system, to be paged in again.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 128 * 2**20,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * 2**20,

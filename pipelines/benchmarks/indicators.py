@@ -1,6 +1,5 @@
 """The time of a plant-day of cell indicators, against reading the files and against DataFrames."""
 
-import math
 import os
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -10,6 +9,7 @@ from datetime import date
 from functools import partial
 from itertools import count
 from pathlib import Path
+from statistics import median
 
 import polars as pl
 import pyarrow.parquet as pq
@@ -18,6 +18,7 @@ from models.series import Floats
 from pipelines.assets import Asset
 from pipelines.benchmarks.indicators_baseline import RackFile, dask_windows, polars_windows
 from pipelines.benchmarks.indicators_plant import (
+    Timing,
     forget_indicators,
     peak_memory_mb,
     store_plant,
@@ -42,14 +43,16 @@ _BASELINES = ("polars", "polars_ungrouped", "dask_dataframe")
 
 
 def measure_indicators(spec: PlantSpec, folder: Path, repeats: int) -> dict[str, float | int | str]:
-    """Each time is the best of `repeats`, taken in turns, with warm files, workers and kernels."""
+    """Each time is the median of `repeats`, taken in turns, with warm files, workers and kernels.
+
+    The least would favour short work, which more often fits into a quiet spell of the machine.
+    """
     number = _day_with_midnight_charge(spec)
     spec, day = replace(spec, days=(number - 1, number), test_level="none"), spec.date_of(number)
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    times: dict[str, list[float]] = defaultdict(list)
-    cpu_s: dict[str, float] = defaultdict(lambda: math.inf)
+    timings: dict[str, list[Timing]] = defaultdict(list)
     with shared_cluster():
         site, workdir = store_plant(spec, folder, Dask(workers=cores, processes=True))
         store, client = workdir.store, client_for(site, workdir)
@@ -71,12 +74,12 @@ def measure_indicators(spec: PlantSpec, folder: Path, repeats: int) -> dict[str,
         for _ in track(range(repeats), "Timing", repeats):
             forget_indicators(store)
             for name, (work, factor) in contenders.items():
-                taken = timed(work)
-                times[name].append(factor * taken.wall_s)
-                cpu_s[name] = min(cpu_s[name], factor * taken.cpu_s)
-    best = {name: min(taken) for name, taken in times.items()}
-    read_s = min(best[name] for name in _READERS)
-    baseline_s = min(best[name] for name in _BASELINES)
+                timings[name].append(Timing(*(factor * seconds for seconds in timed(work))))
+    wall_s = {name: median(each.wall_s for each in taken) for name, taken in timings.items()}
+    cpu_s = {name: median(each.cpu_s for each in taken) for name, taken in timings.items()}
+    indicators_s = wall_s.pop("indicators")
+    read_s = min(wall_s[name] for name in _READERS)
+    baseline_s = min(wall_s[name] for name in _BASELINES)
     cells = len(spec.racks) * spec.cells_per_rack
     samples = cells * 86_400 // spec.period_s
     kept = sum(store.size(name) for each in (FEATURES, WINDOWS) for name in store.names(each))
@@ -84,13 +87,13 @@ def measure_indicators(spec: PlantSpec, folder: Path, repeats: int) -> dict[str,
         "cells": cells,
         "samples": samples,
         "cores": cores,
-        "indicators_s": best.pop("indicators"),
+        "indicators_s": indicators_s,
         "read_only_s": read_s,
         "dataframe_baseline_s": baseline_s,
         "peak_memory_mb": memory_mb,
-        "times_read_only": min(times["indicators"]) / read_s,
-        "speedup_over_baseline": baseline_s / min(times["indicators"]),
-        **{f"{name}_s": seconds for name, seconds in best.items()},
+        "times_read_only": indicators_s / read_s,
+        "speedup_over_baseline": baseline_s / indicators_s,
+        **{f"{name}_s": seconds for name, seconds in wall_s.items()},
         "indicators_cpu_s": cpu_s["indicators"],
         "read_only_cpu_s": min(cpu_s[name] for name in _READERS),
         "dataframe_baseline_cpu_s": min(cpu_s[name] for name in _BASELINES),

@@ -17,7 +17,7 @@ def indicators(
     racks: Annotated[int, typer.Option(help="Racks per group.")] = 19,
     modules: Annotated[int, typer.Option(help="Modules per rack.")] = 12,
     cells: Annotated[int, typer.Option(help="Cells per module.")] = 22,
-    repeats: Annotated[int, typer.Option(min=1, max=100, help="The best time counts.")] = 3,
+    repeats: Annotated[int, typer.Option(min=1, max=100, help="The median time counts.")] = 5,
 ) -> None:
     """Time a simulated plant-day of cell indicators. It needs 1 GB of temporary files."""
     from pipelines.benchmarks.indicators import measure_indicators

@@ -36,12 +36,12 @@ def read_racks(site: Site, workdir: Workdir, partition: Partition) -> dict[int, 
 def read_valid_racks(site: Site, workdir: Workdir, partition: Partition) -> dict[int, RackSeries]:
     """The racks that passed validation, without the samples that the screens removed."""
     quality = workdir.store.read_if_present(partition.table(QUALITY), ["rack", "valid", "repaired"])
-    if quality is None or not quality["valid"].any():
+    valid = {n: repaired for n, ok, repaired in quality.rows() if ok} if quality is not None else {}
+    if not valid:
         return {}
-    valid = quality.filter("valid")
     racks, limits = read_rack_tags(site, workdir, partition), limits_of(site)
-    wanted = [n for n in valid["rack"] if n in racks]
-    if valid["repaired"].any():
+    wanted = [n for n in valid if n in racks]
+    if any(valid.values()):
         screened = screen_group(racks, limits)
         found = {n: screened[n].series for n in wanted}
     else:

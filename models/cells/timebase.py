@@ -126,10 +126,13 @@ def closing_charge(series: RackSeries) -> RackSeries | None:
     return _part(series, slice(starts[-1] + 1 if len(starts) else 0, None))
 
 
-def join_days(evening: RackSeries, morning: RackSeries) -> RackSeries:
-    """One series over midnight, joined there unless the record has a gap."""
+def join_days(evening: RackSeries, morning: RackSeries, until_s: float) -> RackSeries:
+    """One series over midnight and past `until_s`, joined there unless the record has a gap."""
+    early = slice(int(np.searchsorted(morning.time_s, until_s, "right")) + 1)
     names = [field.name for field in fields(RackSeries)]
-    both = RackSeries(*(np.concatenate([getattr(evening, n), getattr(morning, n)]) for n in names))
+    both = RackSeries(
+        *(np.concatenate([getattr(evening, n), getattr(morning, n)[early]]) for n in names)
+    )
     gap_s = morning.time_s[0] - evening.time_s[-1]
     both.joined[len(evening)] = gap_s <= longest_step_s(morning.time_s)
     return both

@@ -70,8 +70,7 @@ class WindowSums:
 
 def charge_segments(rack: RackAtCells) -> Ints:
     """The first and last instant of each charge, one row each."""
-    edges = np.flatnonzero(np.diff(rack.charging, append=False))
-    return edges.reshape(-1, 2)
+    return np.flatnonzero(rack.charging != np.append(rack.charging[1:], False)).reshape(-1, 2)
 
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath=True, inline="always")
@@ -84,7 +83,9 @@ def _tally(width_mv: int, low: _Crossing, high: _Crossing, full_as: float) -> tu
 
 
 @njit(cache=True, nogil=True, error_model="numpy", inline="always")
-def _may_hold_window(row: Millivolts, first: int, end: int, range_mv: tuple[int, int, int]) -> bool:
+def _may_hold_window(
+    row: Millivolts, first: np.uint64, end: np.uint64, range_mv: tuple[int, int, int]
+) -> bool:
     """Whether a cell may pass two levels in a segment. Most charges are too short for that."""
     base, least, most = range_mv
     start = top = row[first]

@@ -108,7 +108,7 @@ def _add_midnight(
 ) -> None:
     """Add the charge that spans midnight. A window belongs to the day on which it ends."""
     cells = join_cells(tail, head)
-    rack = resample_rack(join_days(evening, morning), cells.time_s)
+    rack = resample_rack(join_days(evening, morning, cells.time_s[-1]), cells.time_s)
     holes = cells.millivolts.min() == ABSENT
     # The day before could count only as far as its last sample of the current.
     since = len(tail.between(0, evening.time_s[-1]))

@@ -76,10 +76,11 @@ def is_pruned(store: Store, partition: Partition) -> bool:
 
 
 def read_index(store: Store, partition: Partition) -> CellIndex:
-    table = store.read_if_present(partition.table(INDEX))
-    if table is None:
+    if not has_cells(store, partition):
         return CellIndex({})
-    return CellIndex(dict(table.select("rack", "stamp").iter_rows()), table["pruned"].any())
+    with store.opened_bare(partition.table(INDEX)) as file:
+        table = file.read_all(use_threads=False).to_pydict()
+    return CellIndex(dict(zip(table["rack"], table["stamp"], strict=True)), any(table["pruned"]))
 
 
 def write_index(store: Store, partition: Partition, index: CellIndex) -> None:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pipelines.assets import Asset
-from pipelines.cells.store import SAMPLES, midnight_s
+from pipelines.cells.store import LAST_HOUR, SAMPLES, midnight_s
 from pipelines.cells.writer import CellWriter
 
 
@@ -12,7 +12,8 @@ def prune(bess):
 
 
 def stored_days(plant):
-    return sorted({name.split("/")[1][-2:] for name in plant.store.names(SAMPLES)})
+    names = [*plant.store.names(SAMPLES), *plant.store.names(LAST_HOUR)]
+    return sorted({name.split("/")[1][-2:] for name in names})
 
 
 def test_pruned_days_keep_their_indicators_and_do_not_come_back(analysed, tmp_path, prune):

@@ -49,7 +49,9 @@ def test_planted_faults_reach_the_ranking_the_plan_and_the_report(finished):
         ("G01-R02", "lead_acid_capacity", "equalise"),
         ("G01-R04", "lead_acid_resistance", "boost_charge"),
     }
-    assert "Lead-acid strings" in (latest / "report.html").read_text()
+    report = (latest / "report.html").read_text()
+    assert "Lead-acid strings" in report
+    assert "reference days. End of life" in report
     assert len(Registry.open(*opened(finished)).load_document("lead_acid")[1]["strings"]) == 4
 
 

@@ -18,7 +18,6 @@ ESTIMATES = pl.Schema(
     | dict.fromkeys(("soh_pct", "soh_low_pct", "soh_high_pct"), pl.Float64)
     | dict.fromkeys(("method", "model_version"), pl.String)
 )
-Z_90 = 1.645
 
 Row = dict[str, Any]
 

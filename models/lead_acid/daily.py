@@ -17,6 +17,7 @@ from models.lead_acid.identify import (
 )
 from models.lead_acid.monitor import Monitor, Scores, fit_monitor
 from models.lead_acid.swarms import Method, Search
+from models.normal import Z90
 from models.series import Bools, Floats
 
 MIN_DEPTH = 0.05
@@ -29,7 +30,6 @@ _MODEL_SD_PCT = 1.0
 _SD_PER_POINT_LOST = 0.15
 _SD_PER_POINT_LOST_BY_VOLTAGE = 0.4
 _LEAST_SD = 0.1
-_Z_90 = 1.645
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def assess_days(
     excess = np.maximum(scores.t2 / monitor.t2_limit, scores.spe / monitor.spe_limit)
     return Health(
         soh_pct=soh,
-        soh_reach_pct=_Z_90 * sd,
+        soh_reach_pct=Z90 * sd,
         capacity_ah=capacity,
         resistance_ohm=ohm,
         resistance_growth_pct=100 * (_trailing_median(ohm) / new_ohm - 1),

@@ -14,7 +14,6 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from models.series import Bools, Floats, Ints
 
-Z90 = 1.645
 TEST_SD = 0.25
 """Repeatability of a capacity test, in points."""
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from models.normal import Z90
 from models.series import Floats, Ints
-from models.soh.calibration import Z90
 from models.soh.tracking import YEAR_DAYS
 
 MIN_HISTORY_DAYS = 28

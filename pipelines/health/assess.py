@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from models.soh.calibration import Z90
+from models.normal import Z90
 from pipelines.assets import Asset
 from pipelines.health.course import Course, Tied, surprise_in_words
 from pipelines.health.history import MAX_WIDTH_PCT, daily_health, tie_if_possible

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from models.soh.calibration import Z90
+from models.normal import Z90
 from pipelines.health.course import Course, Tied
 from pipelines.health.model import Label, later_labels
 from pipelines.health.resistance import resistance_columns

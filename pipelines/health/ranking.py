@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from models.soh.calibration import Z90
+from models.normal import Z90
 from models.soh.trend import end_of_life, fit_trend
 from pipelines.assets import Asset
 from pipelines.site import Site

@@ -11,10 +11,11 @@ import polars as pl
 
 from models.impedance import anomalies, counters, health
 from models.impedance.health import Band, Estimate, Regression
+from models.normal import Z90
 from pipelines.assets import Asset
 from pipelines.impedance.fits import REACTANCES
 from pipelines.impedance.visits import column, string_id
-from pipelines.method_results import Z_90, Row, installed_on
+from pipelines.method_results import Row, installed_on
 from pipelines.site import Site
 from pipelines.site.impedance import Impedance
 
@@ -126,8 +127,8 @@ class Assessor:
         return result | {
             "as_of": max(row["date"] for row in admitted + tests),
             "soh_pct": fused.soh_pct,
-            "soh_low_pct": fused.soh_pct - Z_90 * fused.sd_pct,
-            "soh_high_pct": fused.soh_pct + Z_90 * fused.sd_pct,
+            "soh_low_pct": fused.soh_pct - Z90 * fused.sd_pct,
+            "soh_high_pct": fused.soh_pct + Z90 * fused.sd_pct,
             **{f"soh_by_{name}_pct": vector.soh_pct for name, vector in vectors.items()},
             "status": "; ".join(notes) or "ok",
         }

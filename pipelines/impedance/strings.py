@@ -7,10 +7,11 @@ import polars as pl
 
 from models.impedance import advice
 from models.impedance.health import Band, Estimate, fuse
+from models.normal import Z90
 from pipelines.assets import Asset
 from pipelines.impedance.blocks import Assessor
 from pipelines.impedance.visits import column
-from pipelines.method_results import Z_90, Row, table
+from pipelines.method_results import Row, table
 from pipelines.site.impedance import Impedance
 
 SCHEMA = pl.Schema(
@@ -54,7 +55,7 @@ def history(assessor: Assessor, rack: Asset, as_of: date, cycled: dict[date, Row
         if day in cycled:
             vectors["lead_acid"] = _estimate(cycled[day])
         soh, sd = fuse(vectors)[0]
-        bounds = {"soh_low_pct": soh - Z_90 * sd, "soh_high_pct": soh + Z_90 * sd}
+        bounds = {"soh_low_pct": soh - Z90 * sd, "soh_high_pct": soh + Z90 * sd}
         rows.append({"date": day, "rack_id": name, "soh_pct": soh, "method": "impedance", **bounds})
     return rows
 
@@ -106,7 +107,7 @@ def charger_table(settings: Impedance) -> pl.DataFrame:
 
 
 def _estimate(row: Row) -> Estimate:
-    return Estimate(row["soh_pct"], (row["soh_high_pct"] - row["soh_low_pct"]) / (2 * Z_90))
+    return Estimate(row["soh_pct"], (row["soh_high_pct"] - row["soh_low_pct"]) / (2 * Z90))
 
 
 def _float_advice(assessor: Assessor, name: str, as_of: date) -> Row:

@@ -80,7 +80,7 @@ def compare_cells(curves: CellCurves, *, countable: bool = True) -> Comparison:
 
 
 def _median(rows: Floats) -> Floats:
-    ordered = np.sort(rows.T.copy()).T
+    ordered = np.sort(rows, axis=0)
     return 0.5 * (ordered[(len(rows) - 1) // 2] + ordered[len(rows) // 2])
 
 

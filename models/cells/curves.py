@@ -205,6 +205,7 @@ def _normal_equations(
     node: Ints, share: Floats, response: Floats, values: Floats, used: Bools, nodes: int
 ) -> tuple[Floats, Floats]:
     # Sums per interval between nodes, of the five regressors that are not zero in it and the value.
+    # They are symmetric, so only the upper half is filled.
     sums = np.zeros((nodes - 1, 5, 6))
     for k in range(len(node)):
         if used[k]:
@@ -268,6 +269,7 @@ def _products(
     weight, upper = used.astype(np.float32), share.astype(np.float32)
     now, fast, slow = response[0], response[1], response[2]
     apart_a, apart_b = np.empty_like(rack_mv), np.empty_like(rack_mv)
+    # The last of an odd number of cells is its own partner, whose sums fall into a spare row.
     sums = np.zeros((len(millivolts) + 1, nodes + RESPONSES + 1))
     # Loading the design costs more than multiplying by it, so two cells share each load.
     for c in range(0, len(millivolts), 2):

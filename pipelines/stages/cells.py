@@ -6,7 +6,7 @@ from functools import partial
 import polars as pl
 
 from pipelines.assets import Asset
-from pipelines.cells.alarms import ALARMS, list_alarms
+from pipelines.cells.alarms import ALARMS, drop_renewed, list_alarms
 from pipelines.cells.indicators import FEATURES, due_jobs, load_group, scan_cells, store_group
 from pipelines.cells.recent import read_groups, recent_partitions
 from pipelines.cells.results import CELLS, balance_racks, judge_group, roll_up_modules
@@ -21,7 +21,7 @@ from pipelines.store import digest
 from pipelines.workdir import Workdir, group_locks
 
 RESULTS = ("cells", "modules", "balance", "alarms", "thermal")
-_VERSION = 1
+_VERSION = 2
 
 
 def compute_cell_indicators(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
@@ -64,7 +64,8 @@ def find_weak_cells(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> 
         for group, features in read_groups(
             site, store, FEATURES, recent[FEATURES] if tagged else {}
         ):
-            alarms.append(list_alarms(site, group, features))
+            done = [each for each in renewed if each[1] <= recent[FEATURES][group][-1].day]
+            alarms.append(drop_renewed(list_alarms(site, group, features), done))
             judged[group] = judge_group(site, group, features, renewed)
         for group in set(site.plant.group_numbers if tagged else ()) - judged.keys():
             judged[group] = judge_group(site, group, None, renewed)

@@ -157,6 +157,27 @@ def test_a_cell_alarm_but_none_for_a_monitor_that_is_off(faulty, tmp_path):
     assert 30 < alarm["duration_s"] < 34
 
 
+@pytest.mark.parametrize(
+    ("event", "alarms"),
+    [
+        ("2022-01-12,G01-R02-M01,module_replaced", 0),
+        ("2022-01-11,G01-R02-M01,sensor_replaced", 0),
+        ("2022-01-12,G01-R02,rack_replaced", 0),
+        ("2022-01-10,G01-R02-M01,module_replaced", 1),
+        ("2022-01-13,G01-R02-M01,module_replaced", 1),
+        ("2022-01-12,G01-R02-M02,module_replaced", 1),
+    ],
+)
+def test_a_cells_alarm_goes_with_the_part_that_raised_it(faulty, tmp_path, event, alarms):
+    (tmp_path / "events.csv").write_text(f"date,asset_id,event\n{event}\n")
+    plant = faulty.copy(tmp_path, '[events]\npath = "events.csv"\n')
+    time_us = simulate_group(SPEC, 1, SPEC.dates[8]).time_s * 10**6
+    with CellWriter(plant.site, plant.store) as writer:
+        writer.add_tag(Asset(1, 2, 1, 3), time_us[360:364], [4.35] * 4)
+    plant.analyse()
+    assert len(plant.result("alarms")) == alarms
+
+
 def test_rack_tags_alone_give_alarms_and_temperatures(make_plant, tmp_path):
     faults = (Fault("cooling", "G01-R02", START),)
     base = make_plant(PlantSpec(2, 3, duty="daily_cycling", faults=faults))

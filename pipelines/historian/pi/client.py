@@ -109,16 +109,18 @@ class PiClient:
         # Every further try with a wrong password brings a domain account nearer to lockout.
         if self._refusal:
             raise self._refusal
-        headers = self._authorizer.headers()
+        url, headers = f"{self.url}/{path}", self._authorizer.headers()
         try:
-            response = self._http.get(f"{self.url}/{path}", params=query, headers=headers)
+            # A response is in a reference cycle, so a body kept on it would pile up by gigabytes.
+            with self._http.stream("GET", url, params=query, headers=headers) as response:
+                content = b"".join(response.iter_bytes())
         except httpx.HTTPError as error:
             raise self._unreachable(error) from None
         status = response.status_code
         try:
-            body = from_json(response.content, cache_strings="keys")
+            body = from_json(content, cache_strings="keys")
         except ValueError:
-            body = response.text[:2000]
+            body = content[:8000].decode(response.encoding or "utf-8", "replace")[:2000]
         if status == 401 or (status == 403 and not self._accepted):
             raise self._refuse(response)
         if status not in (200, 207):

@@ -1,4 +1,5 @@
 import base64
+import gc
 import logging
 import ssl
 import time
@@ -67,6 +68,19 @@ def test_a_pull_stores_what_the_files_hold_and_skips_empty_years(server, pull, c
     server.requests.clear()
     assert pull().changed == 0
     assert "points" not in server.requests
+
+
+def test_no_answer_stays_in_memory_until_the_next_garbage_collection(pull):
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        assert pull(Scope(DAYS[0], DAYS[0])).changed
+        gc.collect()
+        held = [each for each in gc.get_referents(*gc.garbage) if isinstance(each, bytes)]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert sum(map(len, held)) < 100_000
 
 
 @pytest.mark.parametrize(

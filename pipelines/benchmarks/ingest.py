@@ -28,21 +28,25 @@ def measure_ingest(spec: PlantSpec, folder: Path) -> dict[str, Figures]:
     """Figures by source. From PI only the first group is pulled, as groups go one by one."""
     site = load_site(write_site(spec, folder))
     (long,) = (folder / "historian").iterdir()
-    figures = {"long_parquet": _apart(site, folder, Scope(), None)}
+    figures = {"long_parquet": ingest_apart(site, folder, Scope(), None)}
     writers = {"wide.parquet": _write_wide, "wide.csv": _write_wide, "long.csv": _write_long_csv}
     for name, write in writers.items():
         write(spec, long, path := folder / name)
         historian = site.historian.model_copy(update={"path": path})
         moved = site.model_copy(update={"historian": historian})
-        figures[name.replace(".", "_")] = _apart(moved, folder, Scope(), None)
+        figures[name.replace(".", "_")] = ingest_apart(moved, folder, Scope(), None)
         path.unlink()
     with serve_pi(spec) as server:
         scope = Scope(spec.start, spec.start, (1,))
-        figures["pi_web_api"] = _apart(server.connected(site), folder, scope, server.credentials)
+        figures["pi_web_api"] = ingest_apart(
+            server.connected(site), folder, scope, server.credentials
+        )
     return figures
 
 
-def _apart(site: Site, folder: Path, scope: Scope, credentials: Credentials | None) -> Figures:
+def ingest_apart(
+    site: Site, folder: Path, scope: Scope, credentials: Credentials | None
+) -> Figures:
     """Ingest in a process of its own, so that its memory is measured alone."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         figures = pool.submit(_timed, site, folder / "work", scope, credentials).result()

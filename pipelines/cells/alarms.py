@@ -1,6 +1,5 @@
 """The result table of voltage alarms."""
 
-from collections.abc import Sequence
 from datetime import UTC, date, datetime
 from typing import Any
 
@@ -56,11 +55,3 @@ def list_alarms(site: Site, group: int, daily: pl.DataFrame) -> pl.DataFrame:
                 (day, *ids, alarm, first_at, int(episodes), *numbers, _ADVICE[alarm], evidence)
             )
     return pl.DataFrame(rows, ALARMS, orient="row")
-
-
-def drop_renewed(alarms: pl.DataFrame, renewed: Sequence[tuple[Asset, date]]) -> pl.DataFrame:
-    """Without the alarms of cells that were replaced since, which would send a crew again."""
-    for asset, when in renewed:
-        of_part = (pl.col("asset_id") + "-").str.starts_with(f"{asset}-")
-        alarms = alarms.filter(~(of_part & (pl.col("date") <= when)))
-    return alarms

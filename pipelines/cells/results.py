@@ -77,6 +77,19 @@ def judge_group(
     return table.fill_nan(None).with_columns(pl.col("size").round(2))
 
 
+def of_old_parts(
+    group: int, features: pl.DataFrame, renewed: Sequence[tuple[Asset, date]]
+) -> pl.Expr:
+    """Which of a group's daily rows are of a part that was renewed by their last day."""
+    last, old = features["date"].max(), [pl.lit(False)]
+    for asset, when in renewed:
+        if asset.group == group and isinstance(last, date) and when <= last:
+            place = zip(("rack", "module", "cell"), asset[1:], strict=True)
+            within = [pl.col(level) == number for level, number in place if number]
+            old.append(pl.all_horizontal(pl.col("date") <= when, *within))
+    return pl.any_horizontal(old)
+
+
 def _by_day(
     site: Site, group: int, features: pl.DataFrame | None, renewed: Sequence[tuple[Asset, date]]
 ) -> CellDays:
@@ -87,14 +100,12 @@ def _by_day(
             np.zeros(1), *np.full((len(names), 1, layout[0], np.prod(layout[1:])), np.nan)
         )
     features = features.filter(pl.col("module") <= layout[1], pl.col("cell") <= layout[2])
-    days, row = np.unique(features["date"].to_numpy(), return_inverse=True)
+    days = np.unique(features["date"].to_numpy())
+    features = features.filter(~of_old_parts(group, features, renewed))
+    row = np.searchsorted(days, features["date"].to_numpy())
     rack, module, cell = features.select("rack", "module", "cell").to_numpy().T - 1
     values = np.full((len(names), len(days), *layout), np.nan)
     values[:, row, rack, module, cell] = features.select(names).to_numpy().T
-    for asset, when in renewed:
-        if asset.group == group and plant.holds(asset) and np.datetime64(when) <= days[-1]:
-            part = [slice(n - 1, n) if n else slice(None) for n in asset[1:]]
-            values[:, days <= np.datetime64(when), part[0], part[1], part[2]] = np.nan
     return CellDays(days.astype(float), *values.reshape(len(names), len(days), layout[0], -1))
 
 

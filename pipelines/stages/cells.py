@@ -6,10 +6,10 @@ from functools import partial
 import polars as pl
 
 from pipelines.assets import Asset
-from pipelines.cells.alarms import ALARMS, drop_renewed, list_alarms
+from pipelines.cells.alarms import ALARMS, list_alarms
 from pipelines.cells.indicators import FEATURES, due_jobs, load_group, scan_cells, store_group
 from pipelines.cells.recent import read_groups, recent_partitions
-from pipelines.cells.results import CELLS, balance_racks, judge_group, roll_up_modules
+from pipelines.cells.results import CELLS, balance_racks, judge_group, of_old_parts, roll_up_modules
 from pipelines.cells.thermal import THERMAL, judge_temperatures
 from pipelines.cells.watch import WATCH
 from pipelines.cluster import run_split_tasks
@@ -64,8 +64,9 @@ def find_weak_cells(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> 
         for group, features in read_groups(
             site, store, FEATURES, recent[FEATURES] if tagged else {}
         ):
-            done = [each for each in renewed if each[1] <= recent[FEATURES][group][-1].day]
-            alarms.append(drop_renewed(list_alarms(site, group, features), done))
+            # The alarm of a cell that is gone would send a crew again.
+            in_place = features.filter(~of_old_parts(group, features, renewed))
+            alarms.append(list_alarms(site, group, in_place))
             judged[group] = judge_group(site, group, features, renewed)
         for group in set(site.plant.group_numbers if tagged else ()) - judged.keys():
             judged[group] = judge_group(site, group, None, renewed)

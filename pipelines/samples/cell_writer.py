@@ -16,7 +16,7 @@ from models.series import EPOCH, Floats, Ints
 from pipelines.assets import Asset
 from pipelines.errors import InputError
 from pipelines.samples import cells as cell_store
-from pipelines.samples.cells import DAY_S, CellIndex
+from pipelines.samples.cells import DAY_S, Unlisted
 from pipelines.scope import Partition
 from pipelines.site import Site
 from pipelines.storage.store import Store
@@ -49,8 +49,9 @@ class CellWriter:
     value added last wins. Adding what is already stored changes nothing, and values for pruned
     days are dropped. The caller holds the locks of the groups that it writes.
 
-    With `replace`, a rack's day holds only what this writer added to it. `before_flush` is
-    called before each flush, and may wait for other writers.
+    With `replace`, a rack's day holds only what this writer added to it. `when_full` is called
+    before a full buffer is written, and may wait for other writers. Writers that share `unlisted`
+    end with `write_racks`, and leave the index to its owner.
     """
 
     def __init__(
@@ -60,7 +61,8 @@ class CellWriter:
         *,
         replace: bool = False,
         buffer_bytes: int = BUFFER_BYTES,
-        before_flush: Callable[[], None] = lambda: None,
+        when_full: Callable[[], None] = lambda: None,
+        unlisted: Unlisted | None = None,
     ) -> None:
         if site.historian.tags.cell_voltage_v and site.plant.cells_per_rack > MAX_CELLS_PER_RACK:
             raise InputError(
@@ -72,8 +74,7 @@ class CellWriter:
         self._limit, self._held = buffer_bytes, 0
         self._pieces: dict[tuple[date, Asset], list[_Piece]] = defaultdict(list)
         self._begun: set[tuple[date, Asset]] = set()
-        self._unlisted: dict[Partition, dict[int, str]] = defaultdict(dict)
-        self._before_flush = before_flush
+        self._unlisted, self._when_full = unlisted or Unlisted(), when_full
 
     def __enter__(self) -> Self:
         return self
@@ -128,21 +129,14 @@ class CellWriter:
         is_pruned = cache(partial(cell_store.is_pruned, self._store))
         for day, rack in sorted(self._pieces):
             if not is_pruned(partition := Partition(day, rack.group)):
-                self._unlisted[partition][rack.rack or 0] = self._merge(day, rack)
+                self._unlisted.note(partition, rack.rack or 0, self._merge(day, rack))
         self._pieces.clear()
         self._held = 0
 
     def flush(self) -> None:
         """Store all that was added."""
-        self._before_flush()
         self.write_racks()
-        # The index follows the files, so a crash between them is mended by adding again.
-        for partition, stamps in self._unlisted.items():
-            listed = cell_store.read_index(self._store, partition).stamps
-            if not stamps.items() <= listed.items():
-                cell_store.write_index(self._store, partition, CellIndex({**listed, **stamps}))
-                self.changed.add(partition)
-        self._unlisted.clear()
+        self.changed |= self._unlisted.list_in(self._store)
 
     def _hold(self, day: date, rack: Asset, piece: _Piece) -> None:
         if not 0 <= piece.cells.min() <= piece.cells.max() < self._plant.cells_per_rack:
@@ -150,7 +144,8 @@ class CellWriter:
         self._pieces[day, rack].append(piece)
         self._held += piece.size
         if self._held > self._limit:
-            self.flush()
+            self._when_full()
+            self.write_racks()
 
     def _merge(self, day: date, rack: Asset) -> str:
         pieces, count = self._pieces.pop((day, rack)), self._plant.cells_per_rack

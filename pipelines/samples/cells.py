@@ -8,10 +8,13 @@ one long column: opening hundreds of columns costs as much as decoding hours of 
 is either right or missing, and nothing needs it to be there.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache, partial
+from queue import SimpleQueue
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -27,8 +30,12 @@ from pipelines.site.plant import Plant
 from pipelines.storage.store import Store, digest, stamp_in
 from pipelines.storage.tables import CELL_INDEX, CELL_LAST_HOUR, CELL_SAMPLES
 
+if TYPE_CHECKING:
+    from pipelines.samples.packing import Layout
+
 DAY_S = 86_400
 _LAST_HOUR_S = DAY_S - 3600
+_ONE_COLUMN: "Layout" = ((np.int16, ("value",)),)
 _PACKED = {
     # Packed differences take 0.8 bytes a sample, and a compressor finds nothing more in them.
     "compression": "none",
@@ -88,6 +95,33 @@ def write_index(store: Store, partition: Partition, index: CellIndex) -> None:
     store.write(partition.table(CELL_INDEX), table, digest(sorted(index.stamps.items())))
 
 
+class Unlisted:
+    """Files that are stored and not yet in their index. Threads may share one.
+
+    The index follows the files, so a crash between them is mended by adding the voltages again.
+    """
+
+    def __init__(self) -> None:
+        self._stamps: SimpleQueue[tuple[Partition, int, str]] = SimpleQueue()
+
+    def note(self, partition: Partition, rack: int, stamp: str) -> None:
+        self._stamps.put((partition, rack, stamp))
+
+    def list_in(self, store: Store) -> set[Partition]:
+        """Bring the indexes up to date, and return the partitions that have changed."""
+        noted: dict[Partition, dict[int, str]] = defaultdict(dict)
+        for _ in range(self._stamps.qsize()):
+            partition, rack, stamp = self._stamps.get()
+            noted[partition][rack] = stamp
+        changed = set()
+        for partition, stamps in noted.items():
+            listed = read_index(store, partition).stamps
+            if not stamps.items() <= listed.items():
+                write_index(store, partition, CellIndex({**listed, **stamps}))
+                changed.add(partition)
+        return changed
+
+
 def stamp_of(cells: CellVoltages) -> str:
     return digest(cells.time_s.data, np.ascontiguousarray(cells.millivolts).data)
 
@@ -96,15 +130,20 @@ def write_cells(
     store: Store, plant: Plant, day: date, rack: Asset, cells: CellVoltages, stamp: str = ""
 ) -> None:
     """`stamp` is `stamp_of(cells)`, if the caller has that."""
+    from pipelines.samples.packing import pack
+
     name, stamp = samples_table(day, rack), stamp or stamp_of(cells)
     store.remove(last_hour_table(day, rack))
     if len(cells) and cells.millivolts.min() > ABSENT:
-        from pipelines.samples.packing import pack_cells
-
-        store.write_packed(name, partial(pack_cells, cells, cell_names(plant)), stamp)
+        columns = cells.time_s[None], cells.millivolts
+        store.write_packed(name, partial(pack, _layout(plant), columns), stamp)
     else:
         store.write(name, _with_holes(plant, cells), stamp, **_PACKED)
     _write_last_hour(store, plant, day, rack, cells)
+
+
+def _layout(plant: Plant) -> "Layout":
+    return (np.int64, ("time_s",)), (np.int16, tuple(cell_names(plant)))
 
 
 def _with_holes(plant: Plant, cells: CellVoltages) -> pa.Table:
@@ -129,8 +168,12 @@ def read_evening(store: Store, plant: Plant, day: date, rack: Asset, from_s: flo
 
 def read_cells(store: Store, plant: Plant, day: date, rack: Asset) -> CellVoltages:
     """A rack's stored day. A lost or damaged file marks its day for the next ingest."""
+    from pipelines.samples.packing import unpack
+
     name = samples_table(day, rack)
     try:
+        if columns := unpack(_layout(plant), store.read_packed(name)):
+            return CellVoltages(columns[0][0], columns[1])
         with store.opened_bare(name) as file:
             return _decode(file, plant, store.path(name))
     except BessError as error:
@@ -167,11 +210,13 @@ def _write_last_hour(
     store: Store, plant: Plant, day: date, rack: Asset, cells: CellVoltages
 ) -> None:
     """The seconds into the hour, and then each cell's millivolts. The stamp names the layout."""
+    from pipelines.samples.packing import pack
+
     start_s = midnight_s(day) + _LAST_HOUR_S
     if late := cells.between(start_s, midnight_s(day) + DAY_S):
         values = np.append((late.time_s - start_s).astype(np.int16), late.millivolts)
-        table = pa.table([values], schema=pa.schema([pa.field("value", pa.int16(), False)]))
-        store.write(last_hour_table(day, rack), table, cell_names(plant)[-1], **_PACKED)
+        packed = partial(pack, _ONE_COLUMN, [values[None]])
+        store.write_packed(last_hour_table(day, rack), packed, cell_names(plant)[-1])
 
 
 def _read_last_hour(store: Store, plant: Plant, day: date, rack: Asset) -> CellVoltages | None:

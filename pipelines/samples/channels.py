@@ -32,7 +32,8 @@ _UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])$")
 
 def bare_name(tag: str) -> str:
     """A tag without its server. PI ignores letter case."""
-    return _SERVER.sub("", tag.strip().casefold())
+    name = tag.strip().casefold()
+    return _SERVER.sub("", name) if "\\" in name else name
 
 
 def split_unit(heading: str) -> tuple[str, str]:
@@ -143,20 +144,19 @@ class Channels:
 
     def telling_names(self, tags: Iterable[str]) -> list[str]:
         """The few of these tags that `check_numbering` needs."""
-        plant, racks = self.site.plant, set()
+        plant, kinds = self.site.plant, set()
 
         def may_tell(tag: str) -> bool:
-            # Of a rack's own cells, only one of them and those with a last number can.
+            # Of a rack's own cells, only the first with each set of last numbers can.
             channel = self.find(tag)
             if channel < self.first_cell or channel in self._listed:
                 return True
             rack, place = divmod(channel - self.first_cell, plant.cells_per_rack)
             module, cell = divmod(place, plant.cells_per_module)
-            first = rack not in racks
-            racks.add(rack)
-            return (
-                first or module + 1 == plant.modules_per_rack or cell + 1 == plant.cells_per_module
-            )
+            kind = rack, module + 1 == plant.modules_per_rack, cell + 1 == plant.cells_per_module
+            first = kind not in kinds
+            kinds.add(kind)
+            return first
 
         return self._numbering.telling(split_unit(tag)[0] for tag in tags if may_tell(tag))
 

@@ -114,9 +114,16 @@ class Store:
         )
         self._put(self.path(name), memoryview(sink.getvalue()))
 
-    def write_packed(self, name: str, pack: Callable[[dict[str, str]], bytes], stamp: str) -> None:
+    def write_packed(
+        self, name: str, pack: Callable[[dict[str, str]], memoryview], stamp: str
+    ) -> None:
         """Store the Parquet file that `pack` makes with the metadata that it is given."""
         self._put(self.path(name), pack({_STAMP_KEY: stamp}))
+
+    def read_packed(self, name: str) -> memoryview:
+        """The bytes of a table that must exist, unchecked."""
+        with self._reaching():
+            return memoryview(self._fetch(self.path(name)))
 
     def read(self, name: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
         """Read a table that must exist."""
@@ -277,8 +284,8 @@ class Store:
             months.append(frame)
         return months
 
-    def write_json(self, name: str, value: object) -> None:
-        self._put(self.path(name, ".json"), json.dumps(value, indent=1, default=str).encode())
+    def write_json(self, name: str, value: object, indent: int | None = 1) -> None:
+        self._put(self.path(name, ".json"), json.dumps(value, indent=indent, default=str).encode())
 
     def read_json(self, name: str) -> Any:
         """A stored document, or None if there is none."""

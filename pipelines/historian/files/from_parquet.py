@@ -24,19 +24,21 @@ from pipelines.samples.channels import UNKNOWN, split_unit
 _LONG_ROWS = 1_000_000
 _WIDE_VALUES = 6_000_000
 _WHOLE_VALUES = 12_000_000
-_NUMBERS = {pa.float64(), pa.float32(), pa.int64(), pa.int32(), pa.int16(), pa.uint16()}
+_NUMBERS = (pl.Float64, pl.Float32, pl.Int64, pl.Int32, pl.Int16, pl.UInt16)
 
 
 def read_parquet_export(path: Path, intake: Intake) -> None:
     try:
         with pa.OSFile(str(path)) as source:
-            file = pq.ParquetFile(source, buffer_size=1 << 16, pre_buffer=False)
-            if _add_if_clean(path, file, intake):
+            # The bare reader spares the Python work that each of hundreds of columns would cost.
+            (bare := pq.ParquetReader()).open(source)
+            if _add_if_clean(path, footer := bare.metadata, intake):
                 return
+            file = pq.ParquetFile(source, buffer_size=1 << 16, pre_buffer=False, metadata=footer)
             names = file.schema_arrow.names
             found = {role: names[n] for role, n in roles(names).items()}
             if {"tag", "time", "value"} <= found.keys():
-                how = {"read_dictionary": [found["tag"]], "metadata": file.metadata}
+                how = {"read_dictionary": [found["tag"]], "metadata": footer}
                 file = pq.ParquetFile(source, buffer_size=1 << 20, pre_buffer=False, **how)
                 _read_long(path, file, found, intake)
             else:
@@ -46,34 +48,36 @@ def read_parquet_export(path: Path, intake: Intake) -> None:
         raise InputError(f"{path}: not a readable Parquet export ({cause}).") from None
 
 
-def _add_if_clean(path: Path, file: pq.ParquetFile, intake: Intake) -> bool:
+def _add_if_clean(path: Path, footer: pq.FileMetaData, intake: Intake) -> bool:
     """Pass on, in one piece, a file of nothing but times and the numbers of the site's tags."""
-    schema, channels = file.schema_arrow, intake.router.channels
-    names, kinds = schema.names, schema.types
-    stamped = [n for n, kind in enumerate(kinds) if pa.types.is_timestamp(kind)]
-    if len(stamped) != 1 or not 0 < file.metadata.num_rows * len(names) <= _WHOLE_VALUES:
+    names = footer.schema.names
+    if not 0 < footer.num_rows * len(names) <= _WHOLE_VALUES or len(set(names)) < len(names):
         return False
-    time, _ = names.pop(stamped[0]), kinds.pop(stamped[0])
-    if not names or not _NUMBERS.issuperset(kinds) or channels.is_tag(time):
+    others = [name for name in names if not intake.router.channels.is_tag(name)]
+    if len(others) != 1 or any(name.endswith((")", "]")) for name in names):
         return False
-    if len(set(names)) < len(names) or any(name.endswith((")", "]")) for name in names):
+    time = others[0]
+    if footer.schema.column(names.index(time)).logical_type.type != "TIMESTAMP":
         return False
-    if not all(map(channels.is_tag, names)):
-        return False
+    names = [name for name in names if name != time]
     found = intake.router.look_up(names)
     order = np.argsort(found, kind="stable")
     order = order[found[order] != UNKNOWN]
-    if len(np.unique(found[order])) < len(order):
+    if len(set(found[order].tolist())) < len(order):
         return False
     if not len(order):
-        return True
-    ours = [names[n] for n in order]
+        return bool(names)
+    ours = [names[n] for n in order.tolist()]
     try:
         # Polars decodes floats in half of Arrow's time.
-        table = pl.read_parquet(path, columns=[time, *ours], glob=False, parallel="none")
-        stamps = table.drop_in_place(time)
-        values = [np.asarray(column.to_numpy(), np.float64) for column in table.get_columns()]
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        scan = pl.scan_parquet(path, glob=False, parallel="none", hive_partitioning=False)
+        scan = scan if len(ours) == len(names) else scan.select(pl.selectors.by_name(time, *ours))
+        columns = scan.collect(engine="in-memory").to_dict()
+        if not all(columns[name].dtype in _NUMBERS for name in ours):
+            return False
+        stamps = columns[time]
+        values = [np.asarray(columns[name].to_numpy(), np.float64) for name in ours]
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, KeyError):
         return False
     try:
         intake.add_columns(found[order], intake.times(stamps, time), values)

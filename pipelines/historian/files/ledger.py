@@ -94,13 +94,15 @@ class Ledger:
         return record
 
     def prepare_withdrawal(self, name: str) -> Withdrawal | None:
-        """What other files gave in the withdrawn time goes too, so they must give it again."""
+        """What other files gave in the withdrawn time goes too, so they must give it again.
+
+        Save the ledger before anything is withdrawn.
+        """
         if withdrawal := self.files[name].withdrawal:
             for other_name, other in self.files.items():
                 if other_name != name and other.overlaps(withdrawal):
                     other.redo(set(other.days) & set(withdrawal.days))
             self.dirty = True
-            self.save()
         return withdrawal
 
     def save(self) -> None:
@@ -111,9 +113,9 @@ class Ledger:
                 "strangers": self.strangers,
                 "numbered": self.numbered,
             }
-            self._store.write_json(
-                self._name, {"settings": self._settings, **found, "files": files}
-            )
+            content = {"settings": self._settings, **found, "files": files}
+            # Indenting takes five times as long, and a plant may have thousands of files.
+            self._store.write_json(self._name, content, indent=None)
             self.dirty = False
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from datetime import date
-from functools import partial
+from functools import cache, partial
 from itertools import product
 
 from pipelines.compute.progress import counting
@@ -18,6 +18,7 @@ from pipelines.historian.files.router import Router, tag_bit
 from pipelines.historian.files.spool import Spool
 from pipelines.historian.files.turns import Turn, take_turns
 from pipelines.samples.cell_writer import CellWriter
+from pipelines.samples.cells import Unlisted
 from pipelines.samples.channels import CELLS, Channels
 from pipelines.samples.events import Events
 from pipelines.samples.stored import Tally, read_samples, write_samples
@@ -40,7 +41,6 @@ class _Read:
     router: Router
     due: dict[int, set[str] | None]
     units: dict[str, str]
-    cells: CellWriter
     warnings: list[str]
 
 
@@ -86,6 +86,7 @@ class _Load:
         self.failed: dict[str, InputError] = {}
         self.saved_at = time.monotonic()
         self.writing: _Writing | None = None
+        self.unlisted = Unlisted()
 
     def run(self, newest: int) -> Tally:
         exports, self.tally.warnings = find_exports(self.site, self.workdir.root)
@@ -151,9 +152,7 @@ class _Load:
             self.failed[export.name] = error
         else:
             turn.wait()
-            read.cells.flush()
             self.tally.warnings += read.warnings
-            self.tally.cells |= read.cells.changed
             self.tally.values += read.router.count
             self._finish()
             self.writing = self._start(export, read)
@@ -171,7 +170,9 @@ class _Load:
 
         spool, replace = Spool(self.workdir.root / "scratch"), known and self._sole_source(export)
         try:
-            cells = CellWriter(self.site, self.store, replace=replace, before_flush=turn.wait)
+            cells = CellWriter(
+                self.site, self.store, replace=replace, when_full=turn.wait, unlisted=self.unlisted
+            )
             router = Router(self.channels, set(due), wanted, spool, cells)
             intake = Intake(router)
             warnings = read_export(export.path, intake)
@@ -180,7 +181,7 @@ class _Load:
         except BaseException:
             spool.close()
             raise
-        return _Read(router, due, intake.units.relied_on, cells, warnings)
+        return _Read(router, due, intake.units.relied_on, warnings)
 
     def _sole_source(self, export: Export) -> bool:
         """Whether the file is unchanged, and no other has given cell voltages for its rack-days."""
@@ -198,6 +199,8 @@ class _Load:
     def _start(self, export: Export, read: _Read) -> _Writing:
         router, writing = read.router, _Writing(export, read.router.spool)
         numbered = self.channels.telling_names(router.names)
+        # The groups' ledgers mostly hold the same names.
+        telling = cache(self.channels.telling_names)
         for group, due in read.due.items():
             ledger = self.ledgers[group]
             if due is None:
@@ -205,11 +208,12 @@ class _Load:
                 record.content, record.units = export.content, read.units
                 record.seen = export.seen if export.seen != export.version else None
                 record.millivolts = router.millivolts.alarmed
-                ledger.numbered = self.channels.telling_names([*ledger.numbered, *numbered])
+                ledger.numbered = telling((*ledger.numbered, *numbered))
                 ledger.signals |= router.signals
                 ledger.strangers = sorted({*ledger.strangers, *router.strangers})[:300]
             record = ledger.files[export.name]
-            withdrawal = ledger.prepare_withdrawal(export.name)
+            if withdrawal := ledger.prepare_withdrawal(export.name):
+                self._save()
             writing.days[group] = self._in_scope(record.todo) if due is None else sorted(due)
             rivals = {
                 (other.version, name): other
@@ -274,6 +278,7 @@ class _Load:
             self._save()
 
     def _save(self) -> None:
+        self.tally.cells |= self.unlisted.list_in(self.store)
         for ledger in self.ledgers.values():
             ledger.save()
         self.saved_at = time.monotonic()

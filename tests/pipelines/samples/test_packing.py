@@ -6,8 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from models.cells.voltages import CellVoltages
-from pipelines.samples.packing import pack_cells
+from pipelines.samples.packing import pack, unpack
+
+
+def layout(count, letter="C"):
+    return (np.int64, ("time_s",)), (np.int16, tuple(f"{letter}{n}" for n in range(count)))
 
 
 def packed(seed, count, instants, bits):
@@ -16,7 +19,8 @@ def packed(seed, count, instants, bits):
     millivolts = random.integers(-(2**bits), 2**bits, (count, instants)).astype(np.int16)
     names = [f"C{n}" for n in range(count)]
     table = pl.DataFrame({"time_s": time_s, **dict(zip(names, millivolts, strict=True))})
-    return table, pack_cells(CellVoltages(time_s, millivolts), names, {"key": "välue"})
+    runs = [time_s[None], millivolts]
+    return table, bytes(pack(layout(count), runs, {"key": "välue"}))
 
 
 @settings(derandomize=True, deadline=None, max_examples=150)
@@ -26,13 +30,14 @@ def packed(seed, count, instants, bits):
     st.integers(1, 700) | st.sampled_from([1, 2, 65, 66, 257, 258, 86_400]),
     st.integers(0, 15),
 )
-def test_arrow_and_polars_read_what_was_packed(seed, count, instants, bits):
+def test_arrow_polars_and_unpack_read_what_was_packed(seed, count, instants, bits):
     table, content = packed(seed, count, instants, bits)
     file = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
     for read in (pl.DataFrame(file.read()), pl.read_parquet(content)):
         assert read.equals(table)
         assert read.schema == table.schema
     assert file.metadata.metadata == {b"key": "välue".encode()}
+    assert np.array_equal(np.vstack(unpack(layout(count), memoryview(content))), table.to_numpy().T)
 
 
 def test_a_changed_bit_is_noticed():
@@ -40,3 +45,24 @@ def test_a_changed_bit_is_noticed():
     content[len(content) // 2] ^= 1
     with pytest.raises(OSError, match="CRC"):
         pq.read_table(pa.BufferReader(content), page_checksum_verification=True)
+
+
+def test_a_damaged_file_is_never_unpacked_into_other_values():
+    table, content = packed(1, 3, 300, 5)
+    pages = len(content) - 8 - int.from_bytes(content[-8:-4], "little")
+    for bit in range(8 * len(content)):
+        changed = bytearray(content)
+        changed[bit // 8] ^= 1 << bit % 8
+        if runs := unpack(layout(3), memoryview(changed)):
+            assert bit // 8 > pages
+            assert np.array_equal(np.vstack(runs), table.to_numpy().T)
+    assert not any(unpack(layout(3), memoryview(content[:end])) for end in range(len(content)))
+
+
+def test_other_layouts_and_other_writers_are_left_to_arrow(tmp_path):
+    table, content = packed(2, 3, 300, 5)
+    for other in (layout(2), layout(4), layout(3, "D")):
+        assert unpack(other, memoryview(content)) is None
+    how = {"use_dictionary": False, "column_encoding": "DELTA_BINARY_PACKED", "compression": "none"}
+    pq.write_table(table.to_arrow(), tmp_path / "day", write_page_checksum=True, **how)
+    assert unpack(layout(3), memoryview((tmp_path / "day").read_bytes())) is None

@@ -66,14 +66,14 @@ def test_a_rewritten_day_leaves_no_old_evening(stored, seconds):
 
 
 def test_a_full_disk_between_the_two_files_leaves_no_old_evening(stored, monkeypatch):
-    store, write = stored[0], stored[0].write
+    store, write = stored[0], stored[0].write_packed
 
     def fill_up(name, *arguments, **how):
         if name == last_hour_table(DAY, RACK):
             raise BessError("no space left")
         write(name, *arguments, **how)
 
-    monkeypatch.setattr(store, "write", fill_up)
+    monkeypatch.setattr(store, "write_packed", fill_up)
     with pytest.raises(BessError, match="no space left"):
         write_cells(*stored, DAY, RACK, day_of(1))
     assert_evening(*stored, day_of(1), 82_800)

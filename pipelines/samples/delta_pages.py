@@ -1,0 +1,271 @@
+"""Columns of integers as delta-packed, checksummed Parquet pages, and back.
+
+The format is Apache's (parquet-format, Encodings.md). One call does all of a file's columns
+without the GIL, where Arrow takes it back after each, so threads can work side by side.
+"""
+
+import sys
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from models.series import Ints
+
+Bytes = NDArray[np.uint8]
+Words = NDArray[np.uint64]
+Columns = NDArray[np.signedinteger]
+"""One row for each column."""
+
+_BLOCK, _MINIBLOCKS = 256, 4
+_MINIBLOCK = _BLOCK // _MINIBLOCKS
+# Differences of 16-bit readings, and of the seconds of one day, need under three bytes.
+_MOST_BITS = 24
+SLACK = 8
+"""Whole words are read and written, so this many bytes must follow the last page."""
+_CRC_POLYNOMIAL = 0xEDB88320
+_index = np.uint64
+
+
+class Form(NamedTuple):
+    """Bytes with gaps, each of which takes a signed number of any length."""
+
+    text: Bytes
+    gaps: Ints
+
+    def filled(self, numbers: Ints) -> bytes:
+        spelt = np.empty(len(self.text) + 10 * len(numbers), np.uint8)
+        return spelt[: _fill(spelt, 0, self.text, self.gaps, numbers)].tobytes()
+
+
+def room_for(columns: Columns) -> int:
+    """The most bytes that `write_pages` can take."""
+    return len(columns) * (columns.shape[1] + 2 * _BLOCK) * _MOST_BITS // 8 + SLACK
+
+
+def write_pages(columns: Columns, header: Form, file: Bytes, at: int) -> Ints:
+    """Write a page for each column from `at`, and return where each ends.
+
+    The gaps of `header` take the page's size, twice, and its checksum.
+    """
+    columns = np.require(columns, None, ("C", "W"))
+    if columns.itemsize > 2 and np.ptp(columns) >= 2 ** (_MOST_BITS - 2):
+        raise ValueError("the instants of one file must lie within a day")
+    page, ends = np.empty(room_for(columns[:1]), np.uint8), np.empty(len(columns), np.int64)
+    _write(columns, *header, page, _words(page), _CRC_TABLES, file, at, ends)
+    return ends
+
+
+def read_pages(file: Bytes, at: int, header: Form, columns: Columns) -> Ints | None:
+    """Undo `write_pages` into `columns`. None unless each page is whole and of that kind."""
+    ends = np.empty(len(columns), np.int64)
+    return ends if _read(file, _words(file), at, *header, _CRC_TABLES, columns, ends) else None
+
+
+def _words(content: Bytes) -> Words:
+    """The eight bytes that begin at each byte."""
+    assert sys.byteorder == "little"
+    return np.ndarray(len(content) - 7, np.uint64, content.data, strides=(1,))
+
+
+def _crc_tables() -> NDArray[np.uint32]:
+    """What each byte adds to a CRC-32, with 0 to 7 bytes after it."""
+    crc, tables = np.arange(256, dtype=np.uint32), []
+    for _ in range(8):
+        for _ in range(8):
+            crc = (crc >> 1) ^ ((crc & 1) * np.uint32(_CRC_POLYNOMIAL))
+        tables.append(crc)
+    return np.array(tables)
+
+
+_CRC_TABLES = _crc_tables()
+
+
+@njit(cache=True, nogil=True)
+def _write(
+    columns: Columns,
+    text: Bytes,
+    gaps: Ints,
+    page: Bytes,
+    words: Words,
+    tables: NDArray[np.uint32],
+    file: Bytes,
+    at: int,
+    ends: Ints,
+) -> None:
+    numbers, deltas = np.empty(3, np.int64), np.empty(_BLOCK, np.int32)
+    for number in range(len(columns)):
+        size = _pack(columns[number], deltas, page, words)
+        numbers[0], numbers[1], numbers[2] = size, size, _crc(words, 0, size, tables)
+        at = _fill(file, at, text, gaps, numbers)
+        for n in range(_index(size)):
+            file[_index(at) + n] = page[n]
+        at = ends[number] = at + size
+
+
+@njit(cache=True, nogil=True)
+def _read(
+    file: Bytes,
+    words: Words,
+    at: int,
+    text: Bytes,
+    gaps: Ints,
+    tables: NDArray[np.uint32],
+    columns: Columns,
+    ends: Ints,
+) -> bool:
+    numbers, limit = np.empty(3, np.int64), len(file) - SLACK
+    for number in range(len(columns)):
+        at = _match(file, at, limit, text, gaps, numbers)
+        end = ends[number] = at + numbers[0]
+        if not 0 < at < end <= limit or numbers[0] != numbers[1]:
+            return False
+        if _crc(words, at, end, tables) != numbers[2]:
+            return False
+        if not _unpack(file, words, at, end, columns[number]):
+            return False
+        at = end
+    return True
+
+
+@njit(cache=True, nogil=True)
+def _pack(values: Columns, deltas: NDArray[np.int32], page: Bytes, words: Words) -> int:
+    at = _put(page, _put(page, _put(page, np.int64(0), _BLOCK), _MINIBLOCKS), len(values))
+    at = _put(page, at, _zigzag(np.int64(values[0])))
+    for start in range(1, len(values), _BLOCK):
+        size, now, before = min(_BLOCK, len(values) - start), values[start:], values[start - 1 :]
+        least = np.int32(2**31 - 1)
+        for n in range(_index(size)):
+            deltas[n] = now[n] - before[n]
+            least = min(least, deltas[n])
+        for n in range(_index(size), _index(_BLOCK)):
+            deltas[n] = least
+        widths = _put(page, at, _zigzag(np.int64(least)))
+        at = widths + _MINIBLOCKS
+        for part in range(_MINIBLOCKS):
+            first, bits, width = _index(part * _MINIBLOCK), np.int32(0), 0
+            for n in range(first, first + _index(_MINIBLOCK)):
+                deltas[n] -= least
+                bits |= deltas[n]
+            while bits >> width:
+                width += 1
+            page[widths + part] = width
+            if width <= 8:
+                # Eight values take `width` bytes, which fit in one word.
+                for n in range(first, first + _index(_MINIBLOCK), _index(8)):
+                    word = _index(0)
+                    for k in range(8):
+                        word |= _index(deltas[_index(n) + _index(k)]) << _index(k * width)
+                    words[_index(at)] = word
+                    at += width
+                continue
+            held, filled = _index(0), 0
+            for n in range(first, first + _index(_MINIBLOCK), _index(2)):
+                pair = _index(deltas[n]) | _index(deltas[_index(n) + _index(1)]) << _index(width)
+                held |= pair << _index(filled)
+                words[_index(at)] = held
+                filled += 2 * width
+                at, held, filled = at + (filled >> 3), held >> _index(filled & ~7), filled & 7
+    return at
+
+
+@njit(cache=True, nogil=True)
+def _unpack(file: Bytes, words: Words, at: int, end: int, values: Columns) -> bool:
+    for expected in (_BLOCK, _MINIBLOCKS, len(values)):
+        found, at = _get(file, at, end)
+        if found != expected:
+            return False
+    value, at = _get(file, at, end)
+    value = values[0] = _unzigzag(value)
+    for start in range(1, len(values), _BLOCK):
+        least, widths = _get(file, at, end)
+        least, at = _unzigzag(least), widths + _MINIBLOCKS
+        for part in range(_MINIBLOCKS):
+            width = np.int64(file[widths + part]) if at <= end else _MOST_BITS + 1
+            if width > _MOST_BITS or at + width * _MINIBLOCK // 8 > end:
+                return False
+            first, mask = start + part * _MINIBLOCK, _index((1 << width) - 1)
+            if width <= 8 and first + _MINIBLOCK <= len(values):
+                for n in range(_MINIBLOCK // 8):
+                    word = words[_index(at + n * width)]
+                    for k in range(8):
+                        value += least + np.int64(word & mask)
+                        values[_index(first + 8 * n + k)] = value
+                        word >>= _index(width)
+            else:
+                for n in range(min(_MINIBLOCK, len(values) - first)):
+                    word = words[_index(at + (n * width >> 3))] >> _index(n * width & 7)
+                    value += least + np.int64(word & mask)
+                    values[_index(first + n)] = value
+            at += width * _MINIBLOCK // 8
+    return at == end
+
+
+@njit(cache=True, nogil=True)
+def _crc(words: Words, at: int, end: int, tables: NDArray[np.uint32]) -> int:
+    """zlib's CRC-32, as a signed number."""
+    crc, byte = _index(0xFFFFFFFF), _index(0xFF)
+    while at + 8 <= end:
+        word, crc, at = words[_index(at)] ^ crc, _index(0), at + 8
+        for k in range(8):
+            crc ^= tables[7 - k, (word >> _index(8 * k)) & byte]
+    for n in range(at, end):
+        crc = tables[0, (crc ^ words[_index(n)]) & byte] ^ (crc >> _index(8))
+    return int(np.int32(~crc))
+
+
+@njit(cache=True, nogil=True)
+def _fill(spelt: Bytes, at: int, text: Bytes, gaps: Ints, numbers: Ints) -> int:
+    gap = 0
+    for n in range(len(text) + 1):
+        while gap < len(gaps) and gaps[gap] == n:
+            at, gap = _put(spelt, at, _zigzag(numbers[gap])), gap + 1
+        if n < len(text):
+            spelt[at], at = text[n], at + 1
+    return at
+
+
+@njit(cache=True, nogil=True)
+def _match(file: Bytes, at: int, limit: int, text: Bytes, gaps: Ints, numbers: Ints) -> int:
+    """Undo `_fill` into `numbers`. Returns where the text ends, or 0 if it is not there."""
+    gap = 0
+    for n in range(len(text)):
+        while gap < len(gaps) and gaps[gap] == n:
+            number, at = _get(file, at, limit)
+            numbers[gap], gap = _unzigzag(number), gap + 1
+        if at >= limit or file[at] != text[n]:
+            return 0
+        at += 1
+    return at
+
+
+@njit(cache=True, nogil=True)
+def _put(spelt: Bytes, at: int, value: int) -> int:
+    while value > 0x7F:
+        spelt[at] = value & 0x7F | 0x80
+        at, value = at + 1, value >> 7
+    spelt[at] = value
+    return at + 1
+
+
+@njit(cache=True, nogil=True)
+def _get(file: Bytes, at: int, limit: int) -> tuple[int, int]:
+    """Undo `_put`. A number that does not end in time is -1."""
+    value = 0
+    for shift in range(0, min(63, 7 * (limit - at)), 7):
+        byte, at = np.int64(file[at]), at + 1
+        value |= (byte & 0x7F) << shift
+        if byte < 0x80:
+            return value, at
+    return -1, limit
+
+
+@njit(cache=True, nogil=True)
+def _zigzag(value: int) -> int:
+    return (value << 1) ^ (value >> 63)
+
+
+@njit(cache=True, nogil=True)
+def _unzigzag(value: int) -> int:
+    return (value >> 1) ^ -(value & 1)

@@ -4,12 +4,15 @@ The command line and the DAGs both run it. Beside these tables, a stage may read
 (`pipelines.records`), and training and ranking meet in the registry.
 """
 
+import os
 import pkgutil
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from typing import Literal
 
+from pipelines.compute.aside import second_process
+from pipelines.compute.libraries import is_one_command
 from pipelines.compute.settled import LastRun, Said, forget_last_run, unsettled_days
 from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
@@ -172,13 +175,14 @@ def run_job(
         forget_last_run(workdir)
         return sum(outcome.changed for _, outcome in _run(site, workdir, scope, steps, report))
     # A whole job holds every lock, so that it is refused at once and not half way.
-    with workdir.locked([*group_locks(site, scope), "results"]):
+    with workdir.locked([*group_locks(site, scope), "results"]), ExitStack() as held:
         last = LastRun(site, workdir, scope)
         if (warned := last.standing_warnings()) is not None:
             for step in STEPS:
                 texts = tuple(text for own, said in warned if own == step for text in said.warnings)
                 report(step, Outcome(0, "nothing new", texts))
             return 0
+        held.enter_context(_expectations_aside())
         doubts = Outcome(0, "some columns are not read", tuple(_check_typed_files(site)))
         if doubts.warnings:
             report("ingest", doubts)
@@ -189,6 +193,15 @@ def run_job(
         standing = [("ingest", doubts), *(one for one in said if one[0] in _ALWAYS_WARN)]
         last.record(standing, finished=not any(outcome.unfinished for _, outcome in said))
     return sum(outcome.changed for _, outcome in said)
+
+
+def _expectations_aside() -> AbstractContextManager[None]:
+    """Great Expectations takes seconds to load and to write its pages, and then needs no core."""
+    if not is_one_command() or os.cpu_count() == 1:
+        return nullcontext()
+    # It would load these for the sources of data that it is not given here.
+    unused = ("sqlalchemy", "boto3", "botocore", "google", "psycopg2", "pyarrow")
+    return second_process("pipelines.stages.validate.expectations:load_great_expectations", unused)
 
 
 def _run(

@@ -1,7 +1,5 @@
 """The `bess` command. Command modules import heavy libraries only inside their functions."""
 
-import atexit
-import gc
 import importlib
 import pkgutil
 import sys
@@ -9,15 +7,14 @@ from collections.abc import Sequence
 
 from pipelines.cli import commands
 from pipelines.cli.app import app
+from pipelines.compute.libraries import tune_for_one_command
 from pipelines.errors import BessError
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: 0 on success, 2 for the user's input, 1 otherwise."""
     if arguments is None:
-        # Libraries make many objects that stay, and looking through them for garbage is slow.
-        gc.set_threshold(50_000, 20, 20)
-        atexit.register(gc.freeze)
+        tune_for_one_command()
     for module in pkgutil.iter_modules(commands.__path__):
         importlib.import_module(f"{commands.__name__}.{module.name}")
     try:

@@ -2,17 +2,15 @@
 
 import logging
 import os
-import sys
 import uuid
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from importlib.metadata import version
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
+from pipelines.compute.aside import without_main
 from pipelines.errors import BessError
 from pipelines.site import Site
 from pipelines.storage.store import Store
@@ -61,7 +59,7 @@ def connect(site: Site, workdir: Workdir, processes: bool, stack: ExitStack) -> 
     stack.enter_context(dask.config.set({"temporary-directory": scratch, **_LOCAL}))
     # Tasks already fill the cores; BLAS threads on top of them only fight each other.
     stack.enter_context(threadpool_limits(1))
-    with _without_main():
+    with without_main():
         cluster = LocalCluster(
             n_workers=workers if processes else 1,
             threads_per_worker=1 if processes else workers,
@@ -102,13 +100,3 @@ def _check_workers(client: "Client", site: Site, store: Store) -> None:
 
 def _report(store: Store, marker: str) -> tuple[str, bool]:
     return version("bess-health"), store.exists(marker)
-
-
-@contextmanager
-def _without_main() -> Iterator[None]:
-    """A new process first runs its parent's main script, which would start the whole job again."""
-    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = main

@@ -1,16 +1,41 @@
 """Loading the large libraries in less time, and saying so while they load or compile."""
 
+import atexit
+import ctypes
 import gc
 import importlib
+import os
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from types import ModuleType
 from typing import Any
 
 from pipelines.compute.progress import waiting
+
+_one_command = threading.Event()
+# glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD.
+_MALLOC_BYTES = {-1: 128 * 2**20, -3: 32 * 2**20}
+
+
+def tune_for_one_command() -> None:
+    """For a process that is ours alone, before it imports any large library."""
+    _one_command.set()
+    # Libraries make many objects that stay, and looking through them for garbage is slow.
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)
+    # Arrow's allocator and the system's hand freed arrays back at once, to be paged in again.
+    os.environ.setdefault("MIMALLOC_PURGE_DELAY", "10000")
+    with suppress(OSError, AttributeError, TypeError):
+        for setting, size in _MALLOC_BYTES.items():
+            ctypes.CDLL(None).mallopt(setting, size)
+
+
+def is_one_command() -> bool:
+    """False in a program of the user's, which may keep what it loads for many runs."""
+    return _one_command.is_set()
 
 
 class _Deferred(ModuleType):

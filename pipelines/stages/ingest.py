@@ -1,12 +1,15 @@
 """Ingest: from the historian into the store."""
 
+from typing import TYPE_CHECKING
+
 from pipelines.compute.libraries import show_compiling
 from pipelines.historian.files.load import load_exports
-from pipelines.historian.pi import Credentials
-from pipelines.historian.pi.pull import pull
 from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
 from pipelines.workdir import Workdir, group_locks
+
+if TYPE_CHECKING:
+    from pipelines.historian.pi import Credentials
 
 _SHOWN_WARNINGS = 20
 
@@ -16,7 +19,7 @@ def ingest(
     workdir: Workdir,
     scope: Scope = EVERYTHING,
     *,
-    credentials: Credentials | None = None,
+    credentials: "Credentials | None" = None,
 ) -> Outcome:
     """Store what is new or changed at the source. `credentials` replace the environment's."""
     show_compiling()
@@ -24,6 +27,8 @@ def ingest(
         if site.historian.kind == "files":
             tally = load_exports(site, workdir, scope)
         else:
+            from pipelines.historian.pi.pull import pull
+
             tally = pull(site, workdir.store, scope, credentials, workdir.root)
     changed, warnings = tally.changed, list(dict.fromkeys(tally.warnings))
     if len(warnings) > _SHOWN_WARNINGS:

@@ -1,16 +1,21 @@
 """How much of the plant is valid: the coverage table, Data Docs, and the bar to publishing."""
 
 import shutil
+import uuid
+from collections.abc import Callable
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 import polars as pl
 
+from pipelines.compute.aside import begin_aside, finish_aside
+from pipelines.compute.progress import waiting
 from pipelines.errors import InputError
 from pipelines.scope import EVERYTHING, Scope
 from pipelines.site import Site
 from pipelines.stages.validate.expectations import write_data_docs
-from pipelines.stages.validate.judge import SCHEMA
+from pipelines.stages.validate.judge import SCHEMA, for_expectations
 from pipelines.storage.store import digest
 from pipelines.storage.tables import QUALITY, Published
 from pipelines.workdir import Workdir
@@ -28,22 +33,32 @@ def data_docs(workdir: Workdir) -> Path:
 
 def report_quality(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> pl.DataFrame:
     """Bring `results/coverage` and the Data Docs up to `scope.end`, and return the table."""
-    store = workdir.store
     with workdir.locked(["results"]):
+        begin_quality_report(site, workdir, scope)
+        finish_aside()
+        return workdir.store.read(Published.COVERAGE)
+
+
+def begin_quality_report(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> None:
+    """As `report_quality`, but where the job has a second process, other work goes on meanwhile."""
+    store = workdir.store
+    with workdir.locked(["results"]), waiting("Writing Data Docs", 3):
+        finish_aside()
         history = Scope(None, scope.end, tuple(site.plant.group_numbers))
         stamp = digest(list(store.stamps(QUALITY, history).items()))
         if (
             store.stamp(Published.COVERAGE) == stamp
             and (data_docs(workdir) / "index.html").exists()
         ):
-            return store.read(Published.COVERAGE)
-        rows = pl.DataFrame(schema=SCHEMA)
-        if (stored := store.read_dataset(QUALITY, history)) is not None:
-            rows = pl.concat([rows, stored], how="diagonal")
-            _replace_docs(site, workdir, rows)
+            return
+        rows, stored = pl.DataFrame(schema=SCHEMA), store.read_dataset(QUALITY, history)
+        rows = rows if stored is None else pl.concat([rows, stored], how="diagonal")
         coverage = rows.select(_COLUMNS).with_columns(pl.col(pl.Float64).round(2))
-        store.write(Published.COVERAGE, coverage, stamp)
-        return coverage
+        store_table = partial(store.write, Published.COVERAGE, coverage, stamp)
+        if stored is None:
+            store_table()
+        else:
+            _replace_docs(site, workdir, rows, then=store_table)
 
 
 def require_valid_plant(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> None:
@@ -71,13 +86,20 @@ def require_valid_plant(site: Site, workdir: Workdir, scope: Scope = EVERYTHING)
     )
 
 
-def _replace_docs(site: Site, workdir: Workdir, rows: pl.DataFrame) -> None:
+def _replace_docs(
+    site: Site, workdir: Workdir, rows: pl.DataFrame, then: Callable[[], None]
+) -> None:
     days = rows["date"].unique().sort().tail(_DOCS_DAYS)
-    draft = workdir.root / "scratch" / "data_docs"
-    shutil.rmtree(draft, ignore_errors=True)
+    # A name of its own, as the second process of a killed run may still be writing its draft.
+    draft = workdir.root / "scratch" / f"tmp-data-docs-{uuid.uuid4().hex[:8]}"
     draft.mkdir(parents=True)
-    write_data_docs(site, rows.filter(pl.col("date") >= days[0]), draft, f"{days[0]}_to_{days[-1]}")
-    # The index goes first, so that a crash here leaves docs that are seen to be missing.
-    (data_docs(workdir) / "index.html").unlink(missing_ok=True)
-    shutil.rmtree(data_docs(workdir), ignore_errors=True)
-    draft.rename(data_docs(workdir))
+
+    def move_in() -> None:
+        # The index goes first, so that a crash here leaves docs that are seen to be missing.
+        (data_docs(workdir) / "index.html").unlink(missing_ok=True)
+        shutil.rmtree(data_docs(workdir), ignore_errors=True)
+        draft.rename(data_docs(workdir))
+        then()
+
+    judged = for_expectations(site, rows.filter(pl.col("date") >= days[0]))
+    begin_aside(partial(write_data_docs, *judged, draft, f"{days[0]}_to_{days[-1]}"), move_in)

@@ -1,34 +1,32 @@
-"""Running the rack-day suite in Great Expectations, and writing its Data Docs."""
+"""Running the rack-day suite in Great Expectations, and writing its Data Docs.
+
+This may run in a second process, so it takes plain values and imports nothing else that is large.
+"""
 
 import os
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import polars as pl
+import numpy as np
+from numpy.typing import NDArray
 
 from pipelines.compute.libraries import loading
-from pipelines.compute.progress import waiting
-from pipelines.samples.racks import limits_of
-from pipelines.site import Site
-from validation.suite import SUITE_NAME, Rule, Thresholds, build_suite, rules
+from validation.suite import SUITE_NAME, Rule, build_suite
+
+Summaries = dict[str, NDArray[np.float64 | np.object_]]
+"""`date` and `rack_id` as text, and the column of each rule."""
 
 
-def rules_of(site: Site) -> list[Rule]:
-    settings = site.validation.model_dump(include=set(Thresholds.__dataclass_fields__))
-    return rules(limits_of(site), Thresholds(**settings))
-
-
-def find_causes(site: Site, summaries: pl.DataFrame) -> list[str]:
+def find_causes(site_rules: list[Rule], summaries: Summaries) -> list[str]:
     """For each row, the cause of the first expectation that it fails; "" if it meets them all."""
-    site_rules = rules_of(site)
     _, definition = _prepare(site_rules, None)
     result = definition.run(
-        batch_parameters={"dataframe": _frame(summaries, site_rules)},
+        batch_parameters={"dataframe": _frame(summaries)},
         result_format={"result_format": "COMPLETE", "partial_unexpected_count": 0},
     )
     outcomes = {one.expectation_config.meta["cause"]: one for one in result.results}
-    causes = [""] * len(summaries)
+    causes = [""] * len(summaries["date"])
     for rule in reversed(site_rules):
         outcome = outcomes[rule.cause]
         if not outcome.success:
@@ -38,21 +36,18 @@ def find_causes(site: Site, summaries: pl.DataFrame) -> list[str]:
     return causes
 
 
-def write_data_docs(site: Site, summaries: pl.DataFrame, folder: Path, title: str) -> None:
+def write_data_docs(site_rules: list[Rule], summaries: Summaries, folder: Path, title: str) -> None:
     """Validate the summaries again as one batch, and render the result into an empty folder."""
     gx = load_great_expectations()
-    site_rules = rules_of(site)
     context, definition = _prepare(site_rules, folder)
     named = {"result_format": "COMPLETE", "unexpected_index_column_names": ["date", "rack_id"]}
     checkpoint = gx.Checkpoint(
         name=SUITE_NAME, validation_definitions=[definition], result_format=named
     )
-    with waiting("Writing Data Docs", 2 + len(summaries) / 5000):
-        context.checkpoints.add(checkpoint).run(
-            batch_parameters={"dataframe": _frame(summaries, site_rules)},
-            run_id=gx.RunIdentifier(run_name=title),
-        )
-        context.build_data_docs()
+    context.checkpoints.add(checkpoint).run(
+        batch_parameters={"dataframe": _frame(summaries)}, run_id=gx.RunIdentifier(run_name=title)
+    )
+    context.build_data_docs()
 
 
 @cache
@@ -91,7 +86,7 @@ def _prepare(site_rules: list[Rule], docs: Path | None) -> tuple[Any, Any]:
     return context, context.validation_definitions.add(definition)
 
 
-def _frame(summaries: pl.DataFrame, site_rules: list[Rule]) -> Any:
-    numbers = pl.col([rule.column for rule in site_rules]).cast(pl.Float64)
-    frame = summaries.select(pl.col("date").cast(pl.String), "rack_id", numbers).to_pandas()
-    return frame.astype({"date": object, "rack_id": object})
+def _frame(summaries: Summaries) -> Any:
+    import pandas as pd
+
+    return pd.DataFrame(summaries).astype({"date": object, "rack_id": object})

@@ -2,21 +2,25 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, fields
+from functools import partial
 from typing import Any
 
 import polars as pl
 
 from pipelines.assets import Asset
+from pipelines.compute.aside import do_aside
+from pipelines.compute.progress import waiting
 from pipelines.samples.channels import Channels, without_cells
 from pipelines.samples.racks import limits_of, read_rack_tags
 from pipelines.scope import Partition
 from pipelines.site import Site
-from pipelines.stages.validate.expectations import find_causes
+from pipelines.stages.validate.expectations import Summaries, find_causes
 from pipelines.stages.validate.reasons import reason
 from pipelines.storage.store import digest
 from pipelines.workdir import Workdir
 from validation.rack_day import Summary, screen_group
 from validation.signals import RackTags
+from validation.suite import Rule, Thresholds, rules
 
 _SCREENS_VERSION = 2
 _TYPES: dict[object, Any] = {int: pl.Int64, bool: pl.Boolean}
@@ -57,10 +61,21 @@ def summarise_tags(
     ]
 
 
+def for_expectations(site: Site, rows: pl.DataFrame) -> tuple[list[Rule], Summaries]:
+    """The site's rules, and what they judge."""
+    settings = site.validation.model_dump(include=set(Thresholds.__dataclass_fields__))
+    site_rules = rules(limits_of(site), Thresholds(**settings))
+    numbers = pl.col([rule.column for rule in site_rules]).cast(pl.Float64)
+    table = rows.select(pl.col("date").cast(pl.String), "rack_id", numbers)
+    return site_rules, {column.name: column.to_numpy() for column in table}
+
+
 def judge(site: Site, summaries: Iterable[dict[str, Any]]) -> pl.DataFrame:
     """The summaries, with `valid`, `cause` and `reason` added."""
     rows = pl.DataFrame(list(summaries), schema=pl.Schema(_SUMMARY))
-    rows = rows.with_columns(cause=pl.Series(find_causes(site, rows), dtype=pl.String))
+    with waiting("Great Expectations", 3):
+        causes = do_aside(partial(find_causes, *for_expectations(site, rows)))
+    rows = rows.with_columns(cause=pl.Series(causes, dtype=pl.String))
     channels = Channels(without_cells(site))
     reasons = [reason(channels, row) for row in rows.iter_rows(named=True)]
     return rows.with_columns(

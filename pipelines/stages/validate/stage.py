@@ -12,7 +12,7 @@ from pipelines.samples.racks import neighbours
 from pipelines.samples.stored import read_header
 from pipelines.scope import EVERYTHING, Outcome, Partition, Scope
 from pipelines.site import Site
-from pipelines.stages.validate.coverage import report_quality
+from pipelines.stages.validate.coverage import begin_quality_report
 from pipelines.stages.validate.judge import SCHEMA, judge, settings_stamp, summarise
 from pipelines.stages.validate.reasons import repairs, stop_if_plant_wide
 from pipelines.storage.store import digest
@@ -41,7 +41,7 @@ def validate(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome
             judged.append(rows)
     # Runs for single groups go side by side; the report then falls to the publish stage.
     if scope.groups is None:
-        report_quality(site, workdir, scope)
+        begin_quality_report(site, workdir, scope)
     return _outcome(len(due), pl.concat(judged))
 
 

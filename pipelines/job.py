@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pipelines.compute.aside import second_process
-from pipelines.compute.libraries import is_one_command
+from pipelines.compute.libraries import importing, is_one_command
 from pipelines.compute.settled import LastRun, Said, forget_last_run, unsettled_days
 from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
@@ -152,6 +152,7 @@ STEPS = tuple(dict.fromkeys(stage.step for stage in STAGES))
 # These go day by day, and so can pass over the days that have not changed.
 _DAILY = ("validate", "indicators")
 _ALWAYS_WARN = ("ingest", "train", "plan", "publish")
+_MLFLOW = ("mlflow.store.tracking.sqlalchemy_store", "mlflow.pyfunc")
 _USUAL_S = {
     "ingest": 10,
     "validate": 5,
@@ -224,12 +225,21 @@ def _run(
                     days = stack.enter_context(
                         unsettled_days(site, workdir, scope, step, _tables_of(step))
                     )
+                if step == "indicators" and "train" in steps and is_one_command():
+                    stack.enter_context(importing(_needed_by(site, steps[steps.index("train") :])))
                 for stage in stages_of(site, step):
                     with waiting(step.capitalize(), _USUAL_S.get(step)):
                         said.append((step, outcome := stage(site, workdir, days)))
                     if outcome.summary:
                         report(step, outcome)
     return said
+
+
+def _needed_by(site: Site, steps: Sequence[str]) -> list[str]:
+    """The modules of these steps, and the registry's if the ranking will ask it."""
+    own = [s.function.partition(":")[0] for step in steps for s in stages_of(site, step)]
+    registry = () if site.cell.chemistry == "lead_acid" else _MLFLOW
+    return [*(f"pipelines.{name}" for name in own), *registry]
 
 
 def settle_days(site: Site, workdir: Workdir) -> None:

@@ -4,26 +4,24 @@ It only saves time. Without it, or if anything goes wrong in it, the work is don
 so that work must be safe to repeat.
 """
 
-import io
-import multiprocessing
 import os
+import pickle
 import pkgutil
-import signal
+import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
-from multiprocessing.connection import Connection
-from types import ModuleType
-from typing import TypeVar
+from typing import IO, TypeVar
 
 R = TypeVar("R")
 
 
 @dataclass
 class _Aside:
-    pipe: Connection
+    requests: IO[bytes]
+    replies: IO[bytes]
     unfinished: Callable[[], None] | None = None
 
 
@@ -33,12 +31,13 @@ _current: ContextVar[_Aside | None] = ContextVar("aside", default=None)
 @contextmanager
 def second_process(prepare: str, without: Sequence[str] = ()) -> Iterator[None]:
     """Start it with the function named `prepare`, and as if the packages `without` were absent."""
-    context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe()
-    process = context.Process(target=_serve, args=(theirs, prepare, without), daemon=True)
-    with suppress(OSError), without_main(), theirs:
-        process.start()
-    token = _current.set(_Aside(ours))
+    serve = f"from {__name__} import _serve; _serve({prepare!r}, {without!r})"
+    command = [sys.executable, "-c", f"import sys; sys.path[:] = {sys.path!r}; {serve}"]
+    pipe, silence = subprocess.PIPE, subprocess.DEVNULL
+    process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=silence)
+    assert process.stdin
+    assert process.stdout
+    token = _current.set(_Aside(process.stdin, process.stdout))
     try:
         yield
     except Exception:
@@ -50,10 +49,8 @@ def second_process(prepare: str, without: Sequence[str] = ()) -> Iterator[None]:
         finish_aside()
     finally:
         _current.reset(token)
-        ours.close()
-        if process.pid:
+        with suppress(OSError), process:
             process.kill()
-            process.join()
 
 
 def do_aside(work: Callable[[], R]) -> R:
@@ -81,41 +78,36 @@ def finish_aside() -> None:
         finish()
 
 
-@contextmanager
-def without_main() -> Iterator[None]:
-    """A new process first runs its parent's main script, which would start the whole job again."""
-    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = main
-
-
 def _begin(work: Callable[[], R]) -> Callable[[], R]:
     finish_aside()
     if (aside := _current.get()) is None:
         return work
     with suppress(OSError):
-        aside.pipe.send(work)
+        _send(work, aside.requests)
 
     def result() -> R:
         try:
-            found: R = aside.pipe.recv()
-        except (OSError, EOFError):
+            found: R = pickle.load(aside.replies)
+        except (OSError, EOFError, pickle.UnpicklingError):
             return work()
         return found
 
     return result
 
 
-def _serve(pipe: Connection, prepare: str, without: Sequence[str]) -> None:
-    """It ends with its parent or its first failure, and leaves all the talking to the parent."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _serve(prepare: str, without: Sequence[str]) -> None:
+    """It ends with its parent or its first failure."""
     try:
-        sys.stdout = sys.stderr = io.StringIO()
+        replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+        os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
         sys.modules.update(dict.fromkeys(without))  # type: ignore[arg-type]
         pkgutil.resolve_name(prepare)()
         while True:
-            pipe.send(pipe.recv()())
+            _send(pickle.load(sys.stdin.buffer)(), replies)
     finally:
         os._exit(0)
+
+
+def _send(value: object, pipe: IO[bytes]) -> None:
+    pipe.write(pickle.dumps(value))
+    pipe.flush()

@@ -1,4 +1,4 @@
-"""Running tasks on Dask: the site's scheduler, or a local cluster that lives for one run."""
+"""Running tasks on Dask: the site's scheduler, a local cluster for one run, or threads."""
 
 import multiprocessing
 import pickle
@@ -8,19 +8,21 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import islice
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from pipelines.compute.cluster_start import connect
+from pipelines.compute.cluster_start import connect, local_workers
 from pipelines.compute.libraries import show_compiling
-from pipelines.compute.progress import track, waiting
+from pipelines.compute.progress import counting, track, waiting
+from pipelines.compute.threads import run_on_threads
 from pipelines.errors import BessError
 from pipelines.site import Site
 from pipelines.workdir import Workdir
 
 if TYPE_CHECKING:
+    from dask.task_spec import Task
     from distributed import Client, Future
 
 T = TypeVar("T")
@@ -28,7 +30,8 @@ R = TypeVar("R")
 S = TypeVar("S")
 P = TypeVar("P")
 Q = TypeVar("Q")
-_Submit = Callable[["Client", int], "Future"]
+_GraphOf = Callable[[int, Callable[..., Any]], list["Task"]]
+"""An item's tasks, of which the last gives its result. Each calls its step through the second."""
 
 # Worker processes take seconds to start, which less work than this does not repay. The unit is
 # the few milliseconds that one rack's tags take for one day.
@@ -62,7 +65,7 @@ def _received(packed: memoryview) -> _Parcel:
 @dataclass
 class _Session:
     stack: ExitStack
-    clients: dict[bool, "Client"] = field(default_factory=dict)
+    client: "Client | None" = None
 
 
 _session: ContextVar[_Session | None] = ContextVar("dask_session", default=None)
@@ -88,12 +91,13 @@ def run_tasks(
     A task may run twice if its worker dies, so it must be safe to repeat. It should write bulky
     results to the store itself.
     """
+    from dask.task_spec import DataNode, Task
 
-    def submit(client: "Client", index: int) -> "Future":
-        return client.submit(_guarded, task, items[index], pure=False)
+    def graph_of(index: int, call: Callable[..., Any]) -> list[Task]:
+        return [Task(f"task-{uuid.uuid4().hex}", call, task, DataNode(None, items[index]))]
 
     size = _Size(len(items), len(items), len(items) * site.plant.racks_per_group)
-    return _run(site, workdir, submit, size, label)
+    return _run(site, workdir, graph_of, size, label)
 
 
 def run_split_tasks(
@@ -113,52 +117,61 @@ def run_split_tasks(
 
     prepare, work, finish = steps
 
-    def submit(client: "Client", index: int) -> "Future":
+    def graph_of(index: int, call: Callable[..., Any]) -> list[Task]:
         (item, parts), token = items[index], uuid.uuid4().hex
         given = DataNode(None, item)
-        first = Task(f"prepare-{token}", _step, prepare, given)
+        first = Task(f"prepare-{token}", call, prepare, given)
         each = [
-            Task((f"part-{token}", n), _step, work, first.ref(), DataNode(None, part))
+            Task((f"part-{token}", n), call, work, first.ref(), DataNode(None, part))
             for n, part in enumerate(parts)
         ]
         ends = [task.ref() for task in each or [first]]
-        last = Task(f"finish-{token}", _finish, finish, given, len(each), *ends)
-        return client.get({task.key: task for task in (first, *each, last)}, last.key, sync=False)
+        last = Task(f"finish-{token}", call, _finish, finish, given, len(each), *ends)
+        return [first, *each, last]
 
     part_count, plant = sum(len(parts) for _, parts in items), site.plant
     load = len(items) * plant.racks_per_group + part_count * plant.cells_per_rack / _CELLS_PER_WORK
-    return _run(site, workdir, submit, _Size(len(items), len(items) + part_count, load), label)
+    return _run(site, workdir, graph_of, _Size(len(items), len(items) + part_count, load), label)
 
 
-def client_for(site: Site, workdir: Workdir, work: float = 0) -> "Client":
-    """The client that this much work would run on. Call it within `shared_cluster`."""
+def client_for(site: Site, workdir: Workdir) -> "Client":
+    """The client of the site's scheduler, or of local processes. Call it in `shared_cluster`."""
     with shared_cluster() as session:
-        processes = site.dask.processes
-        if site.dask.scheduler:
-            processes = True
-        elif multiprocessing.current_process().daemon:
-            # Such a process may have no children.
-            processes = False
-        elif processes is None:
-            processes = work >= _PROCESSES_FROM_WORK
-        if processes not in session.clients:
+        if session.client is None:
             with waiting("Starting Dask", 4):
-                session.clients[processes] = connect(site, workdir, processes, session.stack)
-        return session.clients[processes]
+                session.client = connect(site, workdir, session.stack)
+        return session.client
 
 
-def _run(site: Site, workdir: Workdir, submit: _Submit, size: _Size, label: str) -> list[Any]:
+def _run(site: Site, workdir: Workdir, graph_of: _GraphOf, size: _Size, label: str) -> list[Any]:
     if not size.items:
         return []
     show_compiling()
-    with shared_cluster():
-        finished = _completed(site, client_for(site, workdir, size.work), submit, size)
-        results = dict(track(finished, label, size.items))
-    return [results[index] for index in range(size.items)]
+    with shared_cluster() as session:
+        if _needs_cluster(site, session, size.work):
+            finished = _completed(site, client_for(site, workdir), graph_of, size)
+            results = dict(track(finished, label, size.items))
+            return [results[index] for index in range(size.items)]
+    graphs = [graph_of(index, _call) for index in range(size.items)]
+    with counting(label, size.items) as advance:
+        whole = {task.key: task for tasks in graphs for task in tasks}
+        return run_on_threads(whole, [g[-1].key for g in graphs], local_workers(site), advance)
+
+
+def _needs_cluster(site: Site, session: _Session, work: float) -> bool:
+    if site.dask.scheduler:
+        return True
+    # Such a process may have no children.
+    if multiprocessing.current_process().daemon:
+        return False
+    if site.dask.processes is not None:
+        return site.dask.processes
+    # Workers that are running already cost nothing to start, and do not share the GIL.
+    return work >= _PROCESSES_FROM_WORK or session.client is not None
 
 
 def _completed(
-    site: Site, client: "Client", submit: _Submit, size: _Size
+    site: Site, client: "Client", graph_of: _GraphOf, size: _Size
 ) -> Iterator[tuple[int, Any]]:
     """Keep a bounded number of tasks in flight, so that memory does not grow with the period."""
     from distributed import KilledWorker
@@ -170,7 +183,9 @@ def _completed(
 
     def start(more: int) -> None:
         for index in islice(queued, more):
-            running[future := submit(client, index)] = index
+            tasks = graph_of(index, _call_on_worker)
+            future = client.get({task.key: task for task in tasks}, tasks[-1].key, sync=False)
+            running[future] = index
             future.add_done_callback(done.put)
 
     try:
@@ -180,7 +195,7 @@ def _completed(
         while running:
             future = _await(site, client, done.get)
             # A finished task has to run again if its worker dies before the result is fetched.
-            result = _await(site, client, future.result)
+            result = _await(site, client, future.result).content
             if isinstance(result, BessError):
                 raise result
             start(1)
@@ -220,23 +235,20 @@ def _lost(site: Site, cause: str) -> BessError:
     return BessError(f"The Dask {where} was lost: {cause}. The next run goes on from here.")
 
 
-def _guarded(task: Callable[..., R], *arguments: Any) -> R | BessError:
-    # Returned, not raised: the worker would log a traceback for what is one clear message.
-    if failed := [each for each in arguments if isinstance(each, BessError)]:
-        return failed[0]
+def _call(task: Callable[..., R], *arguments: Any) -> R:
+    return task(*arguments)
+
+
+def _call_on_worker(task: Callable[..., R], *arguments: Any) -> _Parcel:
+    opened = [each.content if isinstance(each, _Parcel) else each for each in arguments]
+    # Passed on, not raised: the worker would log a traceback for what is one clear message.
+    if failed := [each for each in opened if isinstance(each, BessError)]:
+        return _Parcel(failed[0])
     try:
-        return task(*arguments)
+        return _Parcel(task(*opened))
     except BessError as error:
-        return error
+        return _Parcel(error)
 
 
-def _step(task: Callable[..., R], *arguments: Any) -> _Parcel:
-    opened = (each.content if isinstance(each, _Parcel) else each for each in arguments)
-    return _Parcel(_guarded(task, *opened))
-
-
-def _finish(
-    task: Callable[[T, list[Q]], R], item: T, parts: int, *parcels: _Parcel
-) -> R | BessError:
-    results = [parcel.content for parcel in parcels]
-    return _guarded(lambda *_: task(item, results[:parts]), *results)
+def _finish(task: Callable[[T, list[Q]], R], item: T, parts: int, *results: Q) -> R:
+    return task(item, list(results[:parts]))

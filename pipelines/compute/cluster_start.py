@@ -2,15 +2,17 @@
 
 import logging
 import os
+import sys
 import uuid
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-from pipelines.compute.aside import without_main
 from pipelines.errors import BessError
 from pipelines.site import Site
 from pipelines.storage.store import Store
@@ -35,7 +37,11 @@ _LOCAL = {
 }
 
 
-def connect(site: Site, workdir: Workdir, processes: bool, stack: ExitStack) -> "Client":
+def local_workers(site: Site) -> int:
+    return site.dask.workers or min(os.cpu_count() or 1, 8)
+
+
+def connect(site: Site, workdir: Workdir, stack: ExitStack) -> "Client":
     """A client that lives as long as `stack`."""
     import dask
     from distributed import Client, LocalCluster
@@ -54,17 +60,14 @@ def connect(site: Site, workdir: Workdir, processes: bool, stack: ExitStack) -> 
             ) from error
         _check_workers(client, site, workdir.store)
         return client
-    workers = settings.workers or min(os.cpu_count() or 1, 8)
     scratch = str(workdir.root / "scratch")
     stack.enter_context(dask.config.set({"temporary-directory": scratch, **_LOCAL}))
-    # Tasks already fill the cores; BLAS threads on top of them only fight each other.
+    # The workers already fill the cores; BLAS threads here would only fight them.
     stack.enter_context(threadpool_limits(1))
-    with without_main():
+    with _without_main():
         cluster = LocalCluster(
-            n_workers=workers if processes else 1,
-            threads_per_worker=1 if processes else workers,
-            processes=processes,
-            # The in-process transport cannot be tied to loopback; it looks up an outward address.
+            n_workers=local_workers(site),
+            threads_per_worker=1,
             protocol="tcp",
             host="127.0.0.1",
             dashboard_address=None,
@@ -100,3 +103,13 @@ def _check_workers(client: "Client", site: Site, store: Store) -> None:
 
 def _report(store: Store, marker: str) -> tuple[str, bool]:
     return version("bess-health"), store.exists(marker)
+
+
+@contextmanager
+def _without_main() -> Iterator[None]:
+    """A new process first runs its parent's main script, which would start the whole job again."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main

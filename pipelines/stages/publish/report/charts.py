@@ -79,12 +79,14 @@ def _history(site: Site, history: pl.DataFrame) -> dict[str, Any]:
         .agg((pl.col(n).median() * 10 ** decimals[n]).round().cast(pl.Int64) for n in present)
     )
     dates = last.unique().sort().to_frame()
-    racks = {
-        rack_id: dates.join(rows, on="date", how="left", maintain_order="left")
-        .select(present)
-        .to_dict(as_series=False)
-        for (rack_id,), rows in sorted(thinned.partition_by("rack_id", as_dict=True).items())
-    }
+    by_rack = (
+        thinned.select(pl.col("rack_id").unique().sort())
+        .join(dates, how="cross", maintain_order="left_right")
+        .join(thinned, on=("rack_id", "date"), how="left", maintain_order="left")
+        .group_by("rack_id", maintain_order=True)
+        .agg(present)
+    )
+    racks = {row.pop("rack_id"): row for row in by_rack.to_dicts()}
     scale = {name: 10 ** decimals[name] for name in present}
     return {
         "dates": dates["date"].to_list(),
@@ -101,16 +103,28 @@ def _cells(site: Site, cells: pl.DataFrame) -> dict[str, Any]:
     if len(cells) > MAX_CELLS:
         cells = cells.filter(flagged.any().over("rack_id"))
     measures = [name for name in _CELL_DECIMALS if name in cells.columns]
-    maps = {}
-    for (rack_id,), rows in sorted(cells.partition_by("rack_id", as_dict=True).items()):
-        places = ((rows["module"] - 1) * site.plant.cells_per_module + rows["cell"] - 1).to_numpy()
-        values = np.full((len(measures), site.plant.cells_per_rack), np.nan)
-        values[:, places] = rows.select(measures).to_numpy().T
-        maps[rack_id] = {
-            name: [None if math.isnan(v) else round(v, _CELL_DECIMALS[name]) for v in row]
-            for name, row in zip(measures, values.tolist(), strict=True)
-        } | {"findings": rows.filter(flagged).select("module", "cell", "finding").rows()}
+    maps: dict[str, Any] = {rack_id: {} for rack_id in cells["rack_id"].unique().sort()}
+    racks = cells["rack_id"].rank("dense").to_numpy() - 1
+    places = ((cells["module"] - 1) * site.plant.cells_per_module + cells["cell"] - 1).to_numpy()
+    for name in measures:
+        values = np.full((len(maps), site.plant.cells_per_rack), None)
+        values[racks, places] = _rounded(cells[name], _CELL_DECIMALS[name])
+        for own, row in zip(maps.values(), values.tolist(), strict=True):
+            own[name] = row
+    for own in maps.values():
+        own["findings"] = []
+    for rack_id, *row in (
+        cells.filter(flagged).select("rack_id", "module", "cell", "finding").rows()
+    ):
+        maps[rack_id]["findings"].append(row)
     return maps
+
+
+def _rounded(column: pl.Series, decimals: int) -> np.ndarray:
+    """Python's numbers, and None where unknown. Thousands of cells share a few values."""
+    values, index = np.unique(column.cast(float).to_numpy(), return_inverse=True)
+    rounded = [None if math.isnan(v) else round(v, decimals) for v in values.tolist()]
+    return np.array(rounded, object)[index]
 
 
 def _one_to_all(table: pl.DataFrame | None) -> dict[str, Any]:

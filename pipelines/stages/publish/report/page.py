@@ -4,6 +4,7 @@ import base64
 import gzip
 import hashlib
 import json
+from concurrent.futures import Executor, ThreadPoolExecutor
 from datetime import date
 from functools import cache
 from importlib.resources import files
@@ -29,14 +30,24 @@ _UNKNOWN = "\N{EN DASH}"
 
 
 def render_report(site: Site, results: Results, release: str) -> bytes:
+    # Compressing needs no GIL, so it goes on beside the rest.
+    with ThreadPoolExecutor(1) as pool:
+        return _render(site, results, release, pool)
+
+
+def _render(site: Site, results: Results, release: str, pool: Executor) -> bytes:
+    plotly = pool.submit(_plotly)
     as_of, sections = planned_day(results), further_sections(site, results)
     tasks, week = rows_of(results["tasks"]), summary.this_week(results, as_of)
     figures = [json.loads(figure.to_json()) for section in sections for figure in section.figures]
     for figure in figures:
         figure["layout"].pop("template", None)
     data = chart_data(site, results) | {"figures": figures, "as_of": as_of}
-    script = "\n".join(map(_static, _SCRIPTS))
-    library, library_hash = _plotly()
+    text = json.dumps(data, default=str, separators=(",", ":"), allow_nan=False)
+    packed, script = pool.submit(_pack, text.encode()), "\n".join(map(_static, _SCRIPTS))
+    for name in _environment().list_templates():
+        _environment().get_template(name)
+    library, library_hash = plotly.result()
     rack_tasks: dict[str | None, list[Row]] = {}
     for task in tasks:
         rack_tasks.setdefault(rack_of(task["asset_id"]), []).append(task)
@@ -72,9 +83,7 @@ def render_report(site: Site, results: Results, release: str) -> bytes:
             script=Markup(script),
             script_hashes=(_hash(script.encode()), library_hash),
             library=library,
-            data=_pack(
-                json.dumps(data, default=str, separators=(",", ":"), allow_nan=False).encode()
-            ),
+            data=packed.result(),
         )
     )
     return page.encode()

@@ -40,7 +40,7 @@ _STATUSES = (
     "the current varies too little to tell resistance",
 )
 
-
+_WORDING = pl.Schema({name: CELLS[name] for name in ("finding", "size", "size_unit", "evidence")})
 _FITTED = [field.name for field in fields(CellDays)][1:]
 _AT_REST = ["rest_gap_mv", "rest_rate"]
 
@@ -69,9 +69,7 @@ def judge_group(
     days, values = _by_day(site, group, features, renewed)
     verdicts = judge_cells(CellDays(days, *values[: len(_FITTED)]), limits)
     outliers, by_peers = _outliers(site, verdicts, *values[len(_FITTED) :])
-    words = [Wording("", np.nan, "", "")] * verdicts.cause.size
-    for rack, cell in np.argwhere(verdicts.cause):
-        words[rack * len(names) + cell] = describe(verdicts, (rack, cell))
+    words = {(r, c): describe(verdicts, (r, c)) for r, c in np.argwhere(verdicts.cause).tolist()}
 
     def in_place() -> pl.DataFrame:
         rows = past()
@@ -79,28 +77,34 @@ def judge_group(
         return rows.filter(~of_old_parts(group, rows, renewed)).with_columns(index=index)
 
     for rack, cell, wording in describe_outliers(outliers, by_peers, in_place):
-        words[rack * len(names) + cell] = wording
+        words[rack, cell] = wording
+    worded = np.zeros(verdicts.cause.shape, np.int64)
+    for number, place in enumerate(words, 1):
+        worded[place] = number
+    wordings = pl.DataFrame([Wording("", np.nan, "", ""), *words.values()], _WORDING, orient="row")
     compared = np.isfinite(outliers.gap_mv)
     fitted = (verdicts.days > 0) | (verdicts.cause > 0)
-    methods = np.select([by_peers, fitted, compared], ["peers", "regression", "peers"], "")
-    module, cell = np.divmod(np.tile(np.arange(len(names)), len(racks)), plant.cells_per_module)
+    methods = np.select([by_peers, fitted, compared], [1, 2, 1], 0)
+    in_group, in_rack = np.divmod(np.arange(verdicts.cause.size), len(names))
+    module, cell = np.divmod(in_rack, plant.cells_per_module)
+    rack_ids, cell_ids = pl.Series(racks)[in_group], pl.Series(names)
     stored = np.array([rack in last for rack in numbers])
     codes = _status_codes(verdicts, stored[:, None], by_peers, compared)
     columns = [
-        [f"{rack}-{name}" for rack in racks for name in names],
-        [rack for rack in racks for _ in names],
-        [f"{rack}-{name.partition('-')[0]}" for rack in racks for name in names],
+        rack_ids + ("-" + cell_ids)[in_rack],
+        rack_ids,
+        rack_ids + ("-" + cell_ids.str.split("-").list.first())[in_rack],
         module + 1,
         cell + 1,
-        [last.get(rack) for rack in numbers for _ in names],
-        *map(list, zip(*words, strict=True)),
+        pl.Series([last.get(rack) for rack in numbers], dtype=pl.Date)[in_group],
+        *wordings[worded.ravel()],
         np.round(100 * verdicts.capacity.ravel(), 2),
         np.round(100 * verdicts.resistance.ravel(), 1),
         np.round(100 * verdicts.offset.ravel(), 2) + 0.0,
         np.round(100 * verdicts.drift_per_day.ravel(), 3) + 0.0,
         verdicts.days.ravel(),
-        [_STATUSES[code] for code in codes.ravel()],
-        methods.ravel().tolist(),
+        pl.Series(_STATUSES)[codes.ravel()],
+        pl.Series(["", "peers", "regression"])[methods.ravel()],
         np.round(outliers.gap_mv.ravel(), 1) + 0.0,
     ]
     table = pl.DataFrame(dict(zip(CELLS, columns, strict=True)), CELLS)

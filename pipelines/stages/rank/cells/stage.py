@@ -1,5 +1,6 @@
 """Cell indicators, and the findings, alarms and temperatures drawn from them."""
 
+from concurrent.futures import Executor, ThreadPoolExecutor
 from datetime import date
 from functools import partial
 
@@ -60,7 +61,8 @@ def find_weak_cells(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> 
         stamp = stamp_for(store.read_if_present(Published.CELLS))
         if all(store.stamp(f"results/{name}") == stamp for name in RESULTS):
             return Outcome(0, "up to date")
-        tables = _judge(site, store, recent, longer, renewed, racks)
+        with ThreadPoolExecutor(1) as pool:
+            tables = _judge(site, store, recent, longer, renewed, racks, pool)
         stamp = stamp_for(tables["cells"])
         for name, table in tables.items():
             store.write(f"results/{name}", table, stamp)
@@ -81,8 +83,12 @@ def _judge(
     longer: dict[int, list[Partition]],
     renewed: list[tuple[Asset, date]],
     racks: pl.DataFrame,
+    pool: Executor,
 ) -> dict[str, pl.DataFrame]:
     tagged = bool(site.historian.tags.cell_voltage_v)
+    cell_days = recent[CELL_FEATURES] if tagged else {}
+    # These are all reading and Polars, which need no GIL.
+    ratios = pool.map(partial(dsrv_ratios, store, renewed=renewed), cell_days.values())
     alarms, thermal, spreads = [ALARMS.to_frame()], [THERMAL.to_frame()], [SPREAD.to_frame()]
     for group, watch in read_groups(site, store, RACK_WATCH, recent[RACK_WATCH]):
         alarms.append(list_alarms(site, group, watch, of_cells=False))
@@ -91,15 +97,12 @@ def _judge(
     def past(group: int) -> pl.DataFrame:
         return next(read_groups(site, store, CELL_FEATURES, {group: longer[group]}))[1]
 
-    judged, of_cells, ratios = {}, [ALARMS.to_frame()], [RATIOS.to_frame()]
-    for group, features in read_groups(
-        site, store, CELL_FEATURES, recent[CELL_FEATURES] if tagged else {}
-    ):
+    judged, of_cells = {}, [ALARMS.to_frame()]
+    for group, features in read_groups(site, store, CELL_FEATURES, cell_days):
         # The alarm of a cell that is gone would send a crew again.
         in_place = features.filter(~of_old_parts(group, features, renewed))
         of_cells.append(list_alarms(site, group, in_place, of_cells=True))
         judged[group] = judge_group(site, group, features, renewed, partial(past, group))
-        ratios.append(dsrv_ratios(store, recent[CELL_FEATURES][group], renewed))
     for group in set(site.plant.group_numbers if tagged else ()) - judged.keys():
         judged[group] = judge_group(site, group, None, renewed)
     named = pl.concat(of_cells)
@@ -113,7 +116,10 @@ def _judge(
     hazards = list_hazards(episodes)
     cells = pl.concat([CELLS.to_frame(), *(judged[group] for group in sorted(judged))])
     cells = rank_cells(with_hazards(cells, hazards), racks).join(
-        pl.concat(ratios), ["rack_id", "module", "cell"], "left", maintain_order="left"
+        pl.concat([RATIOS.to_frame(), *ratios]),
+        ["rack_id", "module", "cell"],
+        "left",
+        maintain_order="left",
     )
     soh_pct = dict(racks.select("rack_id", "soh_pct").drop_nulls().rows())
     return {

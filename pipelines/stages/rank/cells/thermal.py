@@ -32,22 +32,28 @@ def judge_temperatures(site: Site, group: int, watch: pl.DataFrame) -> pl.DataFr
     mean, peak, rise = values
     spread_c = np.median(np.nanmax(mean, axis=1) - np.nanmin(mean, axis=1))
     room_c = float(np.median(median(mean.T)))
-    rows = []
+    others_rise, rows = _others(rise), []
+    mean_c, above_c, rise_c, ratio, extra_rise_c = (
+        median(daily).tolist()
+        for daily in (
+            *(mean, mean - _others(mean), rise),
+            *(rise / np.maximum(others_rise, _LEAST_RISE_C), rise - others_rise),
+        )
+    )
     for n, number in enumerate(racks):
-        present, others_rise = np.isfinite(mean[:, n]), _others(rise, n)
+        present = np.isfinite(mean[:, n])
         row = {
             "rack_id": str(Asset(group, int(number))),
             "as_of": days[present][-1].item(),
             "days": int(present.sum()),
-            "mean_c": float(median(mean[:, n])),
+            "mean_c": mean_c[n],
             "max_c": float(np.nanmax(peak[:, n])),
-            "above_group_c": float(median(mean[:, n] - _others(mean, n))),
+            "above_group_c": above_c[n],
             "group_spread_c": float(spread_c),
-            "rise_c": float(median(rise[:, n])),
-            "rise_vs_group": float(median(rise[:, n] / np.maximum(others_rise, _LEAST_RISE_C))),
+            "rise_c": rise_c[n],
+            "rise_vs_group": ratio[n],
         }
-        extra_rise_c = float(median(rise[:, n] - others_rise))
-        row["finding"], row["evidence"] = _finding(site, row, room_c, extra_rise_c, len(racks))
+        row["finding"], row["evidence"] = _finding(site, row, room_c, extra_rise_c[n], len(racks))
         rows.append(row)
     return pl.DataFrame(rows, THERMAL).fill_nan(None).with_columns(pl.col(pl.Float64).round(2))
 
@@ -73,10 +79,10 @@ def with_extreme_heat(
     return thermal.update(latest, on="rack_id", how="full").sort("rack_id")
 
 
-def _others(values: Floats, rack: int) -> Floats:
-    """Each day's median rack. Of fewer than three, that would be half the rack itself."""
-    alone = (np.arange(values.shape[1]) == rack) & (values.shape[1] < 3)
-    return median(np.where(alone, np.nan, values).T)
+def _others(values: Floats) -> Floats:
+    """By day and rack, the median rack. Of fewer than three, that would be half the rack itself."""
+    alone = np.eye(racks := values.shape[1], dtype=bool) & (racks < 3)
+    return median(np.where(alone[:, None], np.nan, values.T[..., None]))
 
 
 def _finding(

@@ -52,8 +52,20 @@ class RackSeries:
         charge_ah
             At each sample, from 0 at the first [Ah].
         """
-        step = 0.5 * (self.current_a[1:] + self.current_a[:-1]) * np.diff(self.time_s) / 3600
-        return np.concatenate([[0.0], np.cumsum(step * self.joined[1:])])[: len(self)]
+        charge = np.zeros(len(self))
+        charge[1:] = 0.5 * (self.current_a[1:] + self.current_a[:-1]) * self.steps_s() / 3600
+        return charge.cumsum()
+
+    def steps_s(self) -> Floats:
+        """Time each step from one sample to the next.
+
+        Returns
+        -------
+        steps_s
+            One fewer than the samples; 0 across a hole [s].
+        """
+        steps_s = self.time_s[1:] - self.time_s[:-1]
+        return steps_s if self.joined[1:].all() else steps_s * self.joined[1:]
 
     def take(self, rows: slice) -> "RackSeries":
         """Select samples.
@@ -83,6 +95,8 @@ class RackSeries:
         series
             The same samples.
         """
+        if self.joined[1:].all():
+            return self
         short = np.diff(self.time_s, prepend=-np.inf) <= longest_s
         return replace(self, joined=self.joined | short)
 
@@ -100,5 +114,7 @@ def runs(flags: Bools) -> tuple[Ints, Ints]:
     starts, ends
         The first index of each run, and the index after its last.
     """
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    padded = np.zeros(len(flags) + 2, bool)
+    padded[1:-1] = flags
+    edges = (padded[1:] != padded[:-1]).nonzero()[0]
     return edges[::2], edges[1::2]

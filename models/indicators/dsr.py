@@ -8,11 +8,13 @@ Voltage Profile", IEEE Access, and the first author's thesis. All three rise as 
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 
 from models.series import Bools, Floats, Ints, RackSeries
 
 # DSRa divides by the current, so a current near zero would give noise without bound.
 MIN_DSRA_C_RATE = 0.02
+_USUAL_CROSSINGS = 2048
 
 
 @dataclass(frozen=True)
@@ -112,45 +114,62 @@ def cross_windows(
     ----------
     A, for DSR; the first author's thesis for DSRv and DSRa.
     """
-    labels = label_segments(series.current_a, series.joined)
-    index = np.flatnonzero(labels >= 0)
-    segment = labels[index]
-    height = (series.voltage_v[index] - origin_v) / width_v
-    # The tolerance puts a reading of exactly 3.8 V on that level in spite of rounding.
-    level = np.floor(height + 1e-9).astype(np.int64)
-    first = np.diff(segment, prepend=-1) > 0
-    start_level = np.ceil(height - 1e-9).astype(np.int64) - 1
-
-    # Lifting each segment above the last lets one running maximum serve them all.
-    lift = segment * (int(np.ptp(level)) + 2 if len(level) else 0)
-    reached = np.maximum.accumulate(level + lift) - lift
-    before = np.where(first, start_level, np.roll(reached, 1))
-    count = reached - before
-    at = np.repeat(np.arange(len(index)), count)
-    crossed = before[at] + 1 + np.arange(len(at)) - np.repeat(np.cumsum(count) - count, count)
-
-    previous = np.where(first[at], at, at - 1)
-    rise = height[at] - height[previous]
-    part = np.clip((crossed - height[previous]) / np.where(rise > 0, rise, 1.0), 0, 1)
-    k0, k1 = index[previous], index[at]
-    time_s = series.time_s[k0] + part * (series.time_s[k1] - series.time_s[k0])
-    current_a = series.current_a[k0] + part * (series.current_a[k1] - series.current_a[k0])
-    charge_as = 3600 * series.charge_ah()[k0] + 0.5 * (series.current_a[k0] + current_a) * (
-        time_s - series.time_s[k0]
-    )
-
-    low = np.flatnonzero((np.diff(segment[at]) == 0) & (np.diff(time_s) > 0))
-    duration_s, i1_a, i2_a = time_s[low + 1] - time_s[low], current_a[low], current_a[low + 1]
+    signals = series.time_s, series.voltage_v, series.current_a, series.joined
+    found, count = _crossings(*signals, float(width_v), float(origin_v), _USUAL_CROSSINGS)
+    if count > _USUAL_CROSSINGS:
+        found, count = _crossings(*signals, float(width_v), float(origin_v), count)
+    segment, level, duration_s, i1_a, i2_a, charge_as = found[:, :count].copy()
     ratio = width_v / duration_s
     return Windows(
-        segment=segment[at[low]],
-        low_v=np.round(origin_v + crossed[low] * width_v, 6),
+        segment=segment.astype(np.int64),
+        low_v=np.round(origin_v + level * width_v, 6),
         duration_s=duration_s,
         mean_current_a=0.5 * (i1_a + i2_a),
         dsr=ratio,
         dsrv=dsrv(ratio, duration_s, i1_a, i2_a, capacity_ah),
-        dsra=width_v / (charge_as[low + 1] - charge_as[low]),
+        dsra=width_v / charge_as,
     )
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _crossings(
+    time_s: Floats,
+    voltage_v: Floats,
+    current_a: Floats,
+    joined: Bools,
+    width_v: float,
+    origin_v: float,
+    room: int,
+) -> tuple[Floats, int]:
+    """A column for each window crossed, as far as there is room, and the number of them.
+
+    Its rows are the segment, the lower level, the duration, both currents, and the charge in A s.
+    """
+    found, count, segment, reached = np.empty((6, room)), 0, -1, 0.0
+    height = counted_as = last_s = last_a = last_as = 0.0
+    for n in range(len(time_s)):
+        if not current_a[n] > 0:
+            continue
+        below, height, k = height, (voltage_v[n] - origin_v) / width_v, n - 1
+        if not (n and joined[n] and current_a[k] > 0):
+            # The tolerance puts a reading of exactly 3.8 V on that level in spite of rounding.
+            segment, reached, below, k = segment + 1, np.ceil(height - 1e-9) - 1, height, n
+            counted_as, last_s = 0.0, np.nan
+        while reached + 1 <= height + 1e-9 < np.inf:
+            reached += 1
+            part = min(max((reached - below) / (height - below if height > below else 1.0), 0), 1)
+            at_s = time_s[k] + part * (time_s[n] - time_s[k])
+            at_a = current_a[k] + part * (current_a[n] - current_a[k])
+            at_as = counted_as + 0.5 * (current_a[k] + at_a) * (at_s - time_s[k])
+            if at_s > last_s:
+                if count < room:
+                    found[0, count], found[1, count] = segment, reached - 1
+                    found[2, count], found[3, count] = at_s - last_s, last_a
+                    found[4, count], found[5, count] = at_a, at_as - last_as
+                count += 1
+            last_s, last_a, last_as = at_s, at_a, at_as
+        counted_as += 0.5 * (current_a[k] + current_a[n]) * (time_s[n] - time_s[k])
+    return found, count
 
 
 def segment_dsra(series: RackSeries, start_s: Floats, end_s: Floats, capacity_ah: float) -> Floats:
@@ -176,19 +195,29 @@ def segment_dsra(series: RackSeries, start_s: Floats, end_s: Floats, capacity_ah
     ----------
     Alvarez-Monteserin's doctoral thesis.
     """
-    i0, i1 = series.current_a[:-1], series.current_a[1:]
-    usable = series.joined[1:] & (np.minimum(i0, i1) > MIN_DSRA_C_RATE * capacity_ah)
-    i0, i1 = np.where(usable, i0, 1.0), np.where(usable, i1, 1.0)
-    even = np.abs(i1 - i0) < 1e-9 * i0
-    mean_inverse = np.where(even, 1 / i0, np.log(i1 / i0) / np.where(even, 1.0, i1 - i0))
-
-    def over_spans(values: Floats) -> Floats:
-        total = np.concatenate([[0.0], np.cumsum(values * usable)])
-        return np.interp(end_s, series.time_s, total) - np.interp(start_s, series.time_s, total)
-
-    seconds = over_spans(np.diff(series.time_s))
-    total = over_spans(np.diff(series.voltage_v) * mean_inverse)
+    signals = series.time_s, series.voltage_v, series.current_a, series.joined
+    so_far = _dsra_so_far(*signals, MIN_DSRA_C_RATE * capacity_ah)
+    seconds, total = (
+        np.interp(end_s, series.time_s, sums) - np.interp(start_s, series.time_s, sums)
+        for sums in so_far
+    )
     return np.divide(total, seconds, out=np.full(len(seconds), np.nan), where=seconds > 1e-6)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _dsra_so_far(
+    time_s: Floats, voltage_v: Floats, current_a: Floats, joined: Bools, least_a: float
+) -> Floats:
+    """Two running sums over the steps of charge: of seconds, and of volts per ampere."""
+    sums, seconds, total = np.zeros((2, len(time_s))), 0.0, 0.0
+    for n in range(1, len(time_s)):
+        i0, i1 = current_a[n - 1], current_a[n]
+        if joined[n] and min(i0, i1) > least_a:
+            mean_inverse = 1 / i0 if abs(i1 - i0) < 1e-9 * i0 else np.log(i1 / i0) / (i1 - i0)
+            seconds += time_s[n] - time_s[n - 1]
+            total += (voltage_v[n] - voltage_v[n - 1]) * mean_inverse
+        sums[0, n], sums[1, n] = seconds, total
+    return sums
 
 
 def in_commonest_band(current_a: Floats, band_a: float) -> Bools:

@@ -124,8 +124,9 @@ def is_volatile(series: RackSeries, capacity_ah: float) -> bool:
     volatile
         True for duty like frequency response, and False for blocks of trading.
     """
-    direction = np.sign(series.current_a[np.abs(series.current_a) > IDLE_C_RATE * capacity_ah])
-    return bool(np.count_nonzero(np.diff(direction)) >= _VOLATILE_TURNS)
+    working = np.abs(series.current_a) > IDLE_C_RATE * capacity_ah
+    charging = (series.current_a > 0).compress(working)
+    return bool(np.count_nonzero(charging[1:] != charging[:-1]) >= _VOLATILE_TURNS)
 
 
 def fit_long_curve(series: RackSeries, capacity_ah: float, tops: Ints) -> LongFit | None:

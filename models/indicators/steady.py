@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from models.indicators.curve import POINTS
-from models.indicators.dsr import in_commonest_band, label_segments
-from models.series import Floats, RackSeries
+from models.indicators.dsr import in_commonest_band
+from models.series import Floats, RackSeries, runs
 
 MIN_CHARGE = 0.15
 CURRENT_TOLERANCE = 0.12
@@ -83,10 +83,8 @@ def average_steady_charges(series: RackSeries, capacity_ah: float) -> SteadyCurv
 
 def _steady_charges(series: RackSeries, capacity_ah: float) -> list[_Charge]:
     """From each large charge segment, its longest stretch near the current that carries it."""
-    labels = label_segments(series.current_a, series.joined)
-    counted = series.charge_ah() / capacity_ah
-    first = np.flatnonzero((labels >= 0) & (np.diff(labels, prepend=-1) != 0))
-    last = np.flatnonzero((labels >= 0) & (np.diff(labels, append=-1) != 0))
+    counted, charging = series.charge_ah() / capacity_ah, series.current_a > 0
+    first, last = runs(charging[:-1] & charging[1:] & series.joined[1:])
     large = counted[last] - counted[first] >= MIN_CHARGE
     charges = []
     for start, end in zip(first[large], last[large] + 1, strict=True):
@@ -94,8 +92,7 @@ def _steady_charges(series: RackSeries, capacity_ah: float) -> list[_Charge]:
         by_charge = np.interp(np.linspace(charge[0], charge[-1], 51), charge, current)
         usual = float(np.median(by_charge))
         near = np.flatnonzero(np.abs(current - usual) <= CURRENT_TOLERANCE * usual)
-        runs = np.split(near, np.flatnonzero(np.diff(near) > 1) + 1)
-        run = start + max(runs, key=len)
+        run = start + max(np.split(near, np.flatnonzero(np.diff(near) > 1) + 1), key=len)
         if len(run) >= 5 and counted[run[-1]] - counted[run[0]] >= MIN_CHARGE:
             rising = np.maximum.accumulate(series.voltage_v[run])
             charges.append(_Charge(series.time_s[run], rising, counted[run], usual / capacity_ah))

@@ -148,4 +148,6 @@ def _applied(site: Site, signal: str, events: Events) -> TagSeries:
     values = convert(events.values, signal, getattr(historian.units, signal) or events.unit)
     if signal == "rack_current_a" and historian.charge_current == "negative":
         values = -values
+    # Numba would compile each kernel again for Arrow's read-only arrays.
+    values = values if values.flags.writeable else values.copy()
     return TagSeries(events.time_us / 1e6, values, events.step or signal in historian.step)

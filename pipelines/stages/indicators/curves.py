@@ -64,9 +64,9 @@ def curve_row(
             "steady_v": steady.voltage_v,
             "steady_c_rate": steady.c_rate,
         }
-    known = series.temperature_c[np.isfinite(series.temperature_c)]
-    if len(known):
-        row["temperature_c"] = known.mean()
+    known = np.isfinite(series.temperature_c)
+    if known.any():
+        row["temperature_c"] = (series.temperature_c[... if known.all() else known]).mean()
     if len(windows.dsr):
         row |= {"log_dsrv": np.median(np.log(windows.dsrv)), "dsra": np.median(windows.dsra)}
     return row

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from models.indicators.dsr import label_segments, segment_dsra
-from models.series import RackSeries
+from models.series import Floats, RackSeries
 
 _MIN_SEGMENT_S = 60.0
 
@@ -15,8 +15,7 @@ def segment_table(racks: dict[str, RackSeries], capacity_ah: float) -> pl.DataFr
         return pl.DataFrame(schema={"start_s": pl.Float64, "duration_s": pl.Float32})
     base = max(racks.values(), key=len)
     current_a = sum(
-        (np.interp(base.time_s, s.time_s, s.current_a, left=0, right=0) for s in racks.values()),
-        np.zeros(len(base)),
+        (_current_at(base.time_s, series) for series in racks.values()), np.zeros(len(base))
     )
     labels = label_segments(current_a, base.joined)
     start_s = base.time_s[(labels >= 0) & (np.diff(labels, prepend=-1) != 0)]
@@ -26,3 +25,9 @@ def segment_table(racks: dict[str, RackSeries], capacity_ah: float) -> pl.DataFr
     dsra = {rack: segment_dsra(s, start_s, end_s, capacity_ah) for rack, s in racks.items()}
     table = pl.DataFrame({"start_s": start_s, "duration_s": end_s - start_s, **dsra})
     return table.with_columns(pl.exclude("start_s").cast(pl.Float32))
+
+
+def _current_at(time_s: Floats, series: RackSeries) -> Floats:
+    if np.array_equal(time_s, series.time_s):
+        return series.current_a
+    return np.interp(time_s, series.time_s, series.current_a, left=0, right=0)

@@ -94,3 +94,22 @@ def test_correlations_on_the_measured_cells(data):
     found = np.array([correlations(cell)[:2] for cell in load_cells(data)])
     assert found[:, 0] == pytest.approx([0.969, 0.944, 0.957, 0.976, 0.970, 0.971], abs=0.02)
     assert found[:, 1] == pytest.approx([0.959, 0.917, 0.939, 0.946, 0.951, 0.948], abs=0.02)
+
+
+def test_a_day_with_thousands_of_crossings_loses_none():
+    voltage, current = np.tile([3.0, 4.0, 3.0], 100), np.tile([16.0, 16.0, -16.0], 100)
+    found = cross_windows(series(np.arange(300) * 40, voltage, current), 16.0)
+    assert found.segment.tolist() == np.repeat(np.arange(100), 40).tolist()
+    assert found.dsra == pytest.approx(np.full(4000, 0.025 / 16))
+
+
+@given(st.integers(0, 10_000))
+def test_dsra_is_the_height_over_the_charge_counted_in_fine_steps(seed):
+    rng = np.random.default_rng(seed)
+    time_s, voltage = np.cumsum(rng.uniform(1, 30, 40)), 3.6 + np.cumsum(rng.uniform(0, 0.03, 40))
+    rack = series(time_s, voltage, rng.uniform(1, 20, 40))
+    found = cross_windows(rack, 16.0)
+    ends = np.interp([found.low_v, found.low_v + 0.025], voltage, time_s)
+    fine = np.linspace(*ends, 2000)
+    charge_as = np.trapezoid(np.interp(fine, time_s, rack.current_a), fine, axis=0)
+    assert found.dsra == pytest.approx(0.025 / charge_as, rel=1e-4)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from models.series import Bools, Floats, RackSeries
-from validation.gaps import trusted_intervals
+from validation.gaps import is_unbroken, trusted_intervals
 from validation.signals import DAY_S, Limits, RackTags, TagSeries
 
 # A stepped tag gets a sample this long before each change, so that lines draw its steps.
@@ -19,6 +19,8 @@ def align(tags: RackTags, limits: Limits) -> RackSeries:
     if not len(voltage) or not len(current):
         nothing, no = np.empty(0), np.empty(0, bool)
         return RackSeries(nothing, nothing, nothing, nothing, no, no)
+    if (scanned := _scanned_together(tags, limits)) is not None:
+        return scanned
     time_s = _time_base(tags)
     v, v_onward, measured = _fill(voltage, time_s, tags, limits)
     i, i_onward, _ = _fill(current, time_s, tags, limits)
@@ -26,6 +28,21 @@ def align(tags: RackTags, limits: Limits) -> RackSeries:
     temperature = _temperature(tags.temperature, time_s, limits)
     series = RackSeries(time_s, v, i, temperature, joined, measured)
     return keep_samples(series, np.isfinite(v) & np.isfinite(i))
+
+
+def _scanned_together(tags: RackTags, limits: Limits) -> RackSeries | None:
+    """The usual day, which needs no filling: good values at the same instants, with no gap."""
+    voltage, current, time_s = tags.voltage, tags.current, tags.voltage.time_s
+    if voltage.step or current.step or not (voltage.all_good and current.all_good):
+        return None
+    if time_s[0] < tags.day_start_s or time_s[-1] >= tags.day_start_s + DAY_S:
+        return None
+    if not np.array_equal(time_s, current.time_s) or not is_unbroken(time_s[1:] - time_s[:-1]):
+        return None
+    joined, measured = np.ones((2, len(time_s)), bool)
+    joined[0] = False
+    temperature = _temperature(tags.temperature, time_s, limits)
+    return RackSeries(time_s, voltage.values, current.values, temperature, joined, measured)
 
 
 def keep_samples(series: RackSeries, keep: Bools) -> RackSeries:

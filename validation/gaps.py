@@ -7,6 +7,8 @@ from validation.signals import Limits, TagSeries, extremes, typical
 
 _MIN_INTERVALS = 8
 _REGULAR_SHARE = 0.98
+# An interval is short up to this many seconds, or this many of the usual ones.
+_SHORT_S, _MISSED = 30.0, 3.5
 
 
 def is_regular(steps_s: Floats) -> bool:
@@ -15,6 +17,14 @@ def is_regular(steps_s: Floats) -> bool:
         return False
     usual = typical(steps_s)
     return bool(np.count_nonzero(steps_s <= 1.5 * usual) >= _REGULAR_SHARE * len(steps_s))
+
+
+def is_unbroken(steps_s: Floats) -> bool:
+    """Whether every interval is short enough to be filled in, whatever the battery did."""
+    if len(steps_s) < _MIN_INTERVALS:
+        return False
+    longest = steps_s.max()
+    return bool(longest <= _SHORT_S or longest <= min(_MISSED * typical(steps_s), 900.0))
 
 
 def trusted_intervals(
@@ -28,10 +38,10 @@ def trusted_intervals(
     steps = np.diff(tag.time_s)
     good = np.isfinite(tag.values)
     trusted = good[:-1] if tag.step else good[:-1] & good[1:]
-    usual = typical(steps)
-    short = max(3.5 * usual, 30.0)
-    if len(steps) >= _MIN_INTERVALS and steps.max() <= min(short, 900.0):
+    if is_unbroken(steps):
         return trusted
+    usual = typical(steps)
+    short = max(_MISSED * usual, _SHORT_S)
     # Compressed events can look regular too, when CompMax alone spaces them.
     if is_regular(steps):
         return trusted & (steps <= min(short, limits.max_silence_s))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from models.series import Bools, Floats, RackSeries
-from validation.screens import repeating_spans
+from validation.screens import repeating_spans, repeats
 from validation.signals import Limits, TagSeries, correlation
 
 # Beyond what sensor offset gives at rest.
@@ -28,7 +28,7 @@ def frozen(series: RackSeries, voltage: TagSeries, limits: Limits) -> Bools:
     `voltage` is the tag's own events, which show how finely it resolves.
     """
     found = np.zeros(len(series), bool)
-    same_v, same_i = np.diff(series.voltage_v) == 0, np.diff(series.current_a) == 0
+    same_v, same_i = repeats(series.voltage_v), repeats(series.current_a)
     spans = list(repeating_spans(series, same_v & same_i))
     if not spans:
         return found
@@ -105,7 +105,7 @@ def charge_swing(series: RackSeries, limits: Limits) -> tuple[float, float]:
     """
     if len(series) < 2:
         return 0.0, limits.most_swing
-    current = np.where(np.abs(series.current_a) < limits.idle_a, 0.0, series.current_a)
+    current = series.current_a * (np.abs(series.current_a) >= limits.idle_a)
     charge, starts = _charge(series, current, limits), _starts(series)
     swings = np.maximum.reduceat(charge, starts) - np.minimum.reduceat(charge, starts)
     n = int(np.argmax(swings))
@@ -148,8 +148,9 @@ def current_shortfall(series: RackSeries, limits: Limits) -> float:
 
 
 def _charge(series: RackSeries, current_a: Floats, limits: Limits) -> Floats:
-    steps = (current_a[1:] + current_a[:-1]) / 2 * np.diff(series.time_s) * series.joined[1:]
-    return np.concatenate([[0.0], np.cumsum(steps)]) / (3600 * limits.capacity_ah)
+    charge = np.zeros(len(series))
+    charge[1:] = (current_a[1:] + current_a[:-1]) * 0.5 * series.steps_s()
+    return charge.cumsum() / (3600 * limits.capacity_ah)
 
 
 def _starts(series: RackSeries) -> np.ndarray:

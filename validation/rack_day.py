@@ -101,9 +101,10 @@ def _screen_tags(tags: RackTags, limits: Limits) -> Screened:
     voltage, wild_v = screens.within(tags.voltage, *limits.voltage_range_v)
     current, summary.current_wrapped_at_a = unwrap_current(tags.current, voltage, limits)
     if len(good_i):
-        summary.least_current_a = float(np.nanmin(current.values))
-        summary.most_current_a = float(np.nanmax(current.values))
-        summary.peak_c_rate = float(np.nanmax(np.abs(current.values))) / limits.capacity_ah
+        amperes = current.good().values
+        least, most = float(amperes.min()), float(amperes.max())
+        summary.least_current_a, summary.most_current_a = least, most
+        summary.peak_c_rate = max(abs(least), abs(most)) / limits.capacity_ah
     if len(good_t := tags.temperature.good()):
         summary.least_temperature_c = float(good_t.values.min())
     current, wild_i = screens.within(current, -most_a, most_a)
@@ -111,7 +112,9 @@ def _screen_tags(tags: RackTags, limits: Limits) -> Screened:
     spiky_t = screens.spikes(temperature, TagSeries(), _TEMPERATURE_SPIKE_C, 0.0)
     summary.voltage_out_of_range_pct = _pct(wild_v, len(good_v))
     summary.current_out_of_range_pct = _pct(wild_i, len(good_i))
-    summary.temperature_dropped_pct = _pct(wild_t + spiky_t.sum(), len(tags.temperature))
+    summary.temperature_dropped_pct = _pct(
+        wild_t + np.count_nonzero(spiky_t), len(tags.temperature)
+    )
     summary.voltage_mismatch_pct = _mismatch_pct(voltage.good(), tags.second_voltage.good())
 
     tags = replace(tags, voltage=voltage, current=current, temperature=temperature.where(~spiky_t))
@@ -121,7 +124,7 @@ def _screen_tags(tags: RackTags, limits: Limits) -> Screened:
         current = replace(current, time_s=current.time_s + summary.skew_s)
     spiky_v = screens.voltage_spikes(voltage, current, limits)
     spiky_i = screens.current_spikes(current, voltage, limits)
-    summary.spikes_pct = max(_pct(spiky_v.sum(), len(voltage)), _pct(spiky_i.sum(), len(current)))
+    summary.spikes_pct = max(_pct(np.count_nonzero(s), len(s)) for s in (spiky_v, spiky_i))
     if summary.skew_s or summary.spikes_pct:
         tags = replace(tags, voltage=voltage.where(~spiky_v), current=current.where(~spiky_i))
         series = align(tags, limits)
@@ -148,7 +151,7 @@ def _screen_series(screened: Screened, off: Bools, frozen: Bools, limits: Limits
     summary.current_unsigned_pct = physics.unsigned_pct(series, limits)
     swing, most = physics.charge_swing(series, limits)
     summary.charge_swing_pct, summary.charge_excess = 100 * swing, swing / most
-    usable_s = float(_seconds(series).sum())
+    usable_s = float(series.steps_s().sum())
     summary.usable_minutes, summary.coverage_pct = usable_s / 60, _pct(usable_s, DAY_S)
     summary.gaps = int(np.count_nonzero(~series.joined[1:]))
     return Screened(series, summary)
@@ -186,5 +189,5 @@ def _mismatch_pct(mean: TagSeries, second: TagSeries) -> float | None:
     return 100 * (typical(second.values[some] / mean.at(second.time_s[some])) - 1)
 
 
-def _pct(part: float, whole: float) -> float:
+def _pct(part: float | np.integer, whole: float) -> float:
     return float(100 * part / whole) if whole else 0.0

@@ -33,9 +33,9 @@ def spikes(tag: TagSeries, other: TagSeries, floor: float, gain: float) -> Bools
     The jump must exceed `floor` plus `gain` times the other signal's range around that time.
     """
     found = np.zeros(len(tag), bool)
-    change = np.diff(tag.values)
+    change = tag.values[1:] - tag.values[:-1]
     large = np.abs(change) > floor
-    at = np.flatnonzero(large[:-1] & large[1:])
+    at = (large[:-1] & large[1:]).nonzero()[0]
     at = at[change[at] * change[at + 1] < 0]
     if not len(at):
         return found
@@ -65,7 +65,7 @@ def current_spikes(current: TagSeries, voltage: TagSeries, limits: Limits) -> Bo
 def stuck_voltage(series: RackSeries, limits: Limits) -> Bools:
     """Where the voltage repeats exactly under a current that would have moved it."""
     found = np.zeros(len(series), bool)
-    for span in repeating_spans(series, np.diff(series.voltage_v) == 0):
+    for span in repeating_spans(series, repeats(series.voltage_v)):
         rate = series.current_a[span] / limits.capacity_ah
         swings = min(_largest_rise(rate), _largest_rise(-rate)) > 0.1
         moved = abs(rate[1:] @ np.diff(series.time_s[span])) / 3600
@@ -78,8 +78,8 @@ def stuck_voltage(series: RackSeries, limits: Limits) -> Bools:
 def stuck_current(series: RackSeries, limits: Limits) -> Bools:
     """Where the current repeats exactly, or reads as none, while the voltage goes up and down."""
     found = np.zeros(len(series), bool)
-    current = np.where(np.abs(series.current_a) < limits.idle_a, 0.0, series.current_a)
-    for span in repeating_spans(series, np.diff(current) == 0):
+    idle = np.abs(series.current_a) < limits.idle_a
+    for span in repeating_spans(series, repeats(series.current_a) | (idle[1:] & idle[:-1])):
         # The ends may hold the answer to the change of current beside them.
         voltage = series.voltage_v[span][2:-2]
         found[span] = min(_largest_rise(voltage), _largest_rise(-voltage)) > 0.04 * limits.volt
@@ -100,6 +100,11 @@ def offline(series: RackSeries, spans: list[slice], grid_s: Floats, peers_busy: 
         busy = peers_busy[(grid_s > time_s[0]) & (grid_s < time_s[-1])]
         found[span] = busy.sum() * (grid_s[1] - grid_s[0]) >= _OFFLINE_S / 2
     return found
+
+
+def repeats(values: Floats) -> Bools:
+    """For each step, whether the value stays exactly as it was."""
+    return np.equal(values[1:], values[:-1])
 
 
 def repeating_spans(series: RackSeries, same: Bools) -> Iterator[slice]:

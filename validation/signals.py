@@ -1,6 +1,7 @@
 """A rack's tags as recorded, and the limits that they are judged by."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,11 @@ class TagSeries:
         return replace(self, time_s=self.time_s[keep], values=self.values[keep])
 
     def good(self) -> "TagSeries":
-        return self.where(np.isfinite(self.values))
+        return self if self.all_good else self.where(np.isfinite(self.values))
+
+    @cached_property
+    def all_good(self) -> bool:
+        return bool(np.isfinite(self.values).all())
 
     def at(self, time_s: Floats) -> Floats:
         """Values at other times, whatever the gaps; the first and last are held outwards."""

@@ -23,8 +23,9 @@ class Timing(NamedTuple):
 
 def find_timing(series: RackSeries, limits: Limits) -> Timing:
     """Voltage steps with current at once, so their changes correlate best at the true skew."""
-    dv = np.diff(series.voltage_v) * series.joined[1:]
-    di = np.diff(series.current_a) * series.joined[1:]
+    dv, di = (values[1:] - values[:-1] for values in (series.voltage_v, series.current_a))
+    holes = (~series.joined[1:]).nonzero()
+    dv[holes] = di[holes] = 0.0
     steps = np.count_nonzero(np.abs(di) > 0.02 * limits.capacity_ah)
     # Minutes apart, samples show the state of charge and the order of scanning, not the step.
     if steps >= 2 and typical(np.diff(series.time_s)) <= _SLOWEST_S:

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
+from validation import align as aligning
 from validation.align import align
 from validation.rack_day import screen_group
 from validation.signals import Limits, RackTags, TagSeries
@@ -137,3 +138,18 @@ def test_any_events_give_a_finite_series_with_no_line_across_a_bad_state(seed, s
     series = align(tags, LIMITS)
     for bad_s in tags.voltage.time_s[np.isnan(tags.voltage.values)]:
         assert not series.joined[series.time_s >= bad_s][:1].any()
+
+
+@given(st.integers(0, 10_000))
+def test_tags_scanned_together_align_as_any_others_do(seed):
+    rng = np.random.default_rng(seed)
+    steps = np.full(int(rng.integers(2, 60)), rng.choice([1.0, 10.0, 300.0, 1000.0]))
+    steps[rng.integers(len(steps))] *= rng.choice([1, 3, 4, 40])
+    time_s = np.cumsum(steps) + rng.choice([0, 0, 0, -50, 86_000])
+    values = rng.normal([[3.7], [0.0], [25.0]], 0.1, (3, len(time_s)))
+    values[rng.random(values.shape) < 0.005] = np.nan
+    tags = RackTags(0.0, *(TagSeries(time_s, row, rng.random() < 0.1) for row in values))
+    found = align(tags, LIMITS)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(aligning, "_scanned_together", lambda *_: None)
+        np.testing.assert_equal(vars(found), vars(align(tags, LIMITS)))

@@ -1,7 +1,7 @@
 """From stored samples to rows of the `quality` dataset."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, fields
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
@@ -56,7 +56,7 @@ def summarise_tags(
     day, group = partition
     return [
         {"date": day, "rack_id": str(Asset(group, rack)), "group": group, "rack": rack}
-        | asdict(screened.summary)
+        | vars(screened.summary)
         for rack, screened in screen_group(racks, limits_of(site)).items()
     ]
 

@@ -25,6 +25,7 @@ from pipelines.site import Site
 
 T = TypeVar("T")
 R = TypeVar("R")
+Decode = Callable[[memoryview], Any]
 
 _LONGEST_WAIT_S = 120.0
 # This many retries in vain, over all requests and with no answer between them, open the breaker.
@@ -62,10 +63,10 @@ class PiClient:
         retries: int | None = None,
         *,
         suspect: Collection[int] = (),
-        shape: Any = Any,
+        decode: Decode = msgspec.json.decode,
         fresh: bool = False,
     ) -> dict[str, Any]:
-        """A JSON answer, decoded as `shape`. `check` may raise PiError to have it retried.
+        """A JSON answer, as `decode` reads it. `check` may raise PiError to have it retried.
 
         A failure that outlasts its retries opens the breaker, unless its status is `suspect`:
         one that the request itself may cause. `fresh` has the server refresh its cache first.
@@ -100,7 +101,7 @@ class PiClient:
                 reraise=True,
             )
             try:
-                return retrying(self._attempt, path, query, check, shape, fresh)
+                return retrying(self._attempt, path, query, check, decode, fresh)
             except PiError as error:
                 if error.may_pass and error.status not in suspect:
                     raise self.give_up(error) from None
@@ -147,14 +148,14 @@ class PiClient:
         path: str,
         query: Mapping[str, Any] | None,
         check: Callable[[Any], None] | None,
-        shape: Any,
+        decode: Decode,
         fresh: bool,
     ) -> dict[str, Any]:
         if self._final:
             raise self._final
         vain_before = self._vain_retries
         try:
-            body = self._body(self._send(f"{self.url}/{path}", query, fresh), shape)
+            body = self._body(self._send(f"{self.url}/{path}", query, fresh), decode)
             if check:
                 check(body)
         except LoginRefused as error:
@@ -176,9 +177,9 @@ class PiClient:
             raise self._refusal(reply)
         return reply
 
-    def _body(self, reply: Reply, shape: Any) -> dict[str, Any]:
+    def _body(self, reply: Reply, decode: Decode) -> dict[str, Any]:
         sound = reply.status in (200, 207)
-        body = _decoded(reply.content, shape if sound else Any)
+        body = _decoded(reply.content, decode if sound else msgspec.json.decode)
         if reply.redirected_to and isinstance(body, str) and "<" in body and reply.status < 500:
             raise self._transport.redirect_refusal(reply.redirected_to)
         if not sound:
@@ -215,10 +216,10 @@ class PiClient:
         return min(max(backoff_s, getattr(error, "retry_after_s", 0.0)), _LONGEST_WAIT_S)
 
 
-def _decoded(content: memoryview, shape: Any) -> Any:
+def _decoded(content: memoryview, decode: Decode) -> Any:
     """JSON, or else the start of the text."""
     with suppress(msgspec.DecodeError, UnicodeError):
-        return msgspec.json.decode(content, type=shape)
+        return decode(content)
     # The standard library also takes a byte-order mark and a bare NaN.
     with suppress(ValueError):
         return json.loads(bytes(content))

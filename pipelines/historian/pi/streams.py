@@ -4,15 +4,15 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypedDict
+from itertools import pairwise
+from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 
 from pipelines.errors import BessError
 from pipelines.historian.pi.client import PiClient
 from pipelines.historian.pi.failures import PiError
-from pipelines.historian.pi.values import Page, decode_page
+from pipelines.historian.pi.values import Page, decode_answer, decode_page
 from pipelines.samples.events import Events
 
 OF_A_POINT = frozenset({400, 403, 404, 405, 409, 410, 414, 500, 501})
@@ -24,19 +24,6 @@ _OF_VALUES = ("Timestamp", "Value", "Good", "Questionable", "Errors", "WebExcept
 _FIELDS = ";".join([_OF_STREAMS, *(f"Items.Items.{name}" for name in _OF_VALUES)])
 _SUMMARY_FIELDS = f"{_OF_STREAMS};Items.Items.Type;Items.Items.Value.Value;Items.Items.Value.Good"
 _SUMMARIES = ("Count", "Average", "PercentGood")
-
-
-class _Stream(TypedDict, total=False):
-    WebId: str
-    Items: msgspec.Raw
-    Errors: Any
-    WebException: Any
-
-
-class _Answer(TypedDict, total=False):
-    Items: list[_Stream]
-    Errors: Any
-    WebException: Any
 
 
 class Reading(NamedTuple):
@@ -131,10 +118,8 @@ class Span:
                         f"tag at {resume}. Raise historian.max_items."
                     )
                 break
-        # Pages overlap at the instant of resuming; tidying keeps its last event.
-        time_us, values, _, _ = zip(*(page.events for page in pages), strict=True)
-        events = Events(np.concatenate(time_us), np.concatenate(values)).tidied()
-        return Reading(events, self._lost(next(filter(None, (p.errors for p in pages)), None)))
+        errors = next(filter(None, (page.errors for page in pages)), None)
+        return Reading(_joined([page.events for page in pages]), self._lost(errors))
 
     def _lost(self, errors: Any) -> PiError | None:
         if not errors:
@@ -158,7 +143,7 @@ class Span:
     ) -> tuple[dict[str, Page | PiError], int]:
         """One answer by WebId, and the `maxCount` that it was asked with."""
         client = self.client
-        get = partial(client.get, "streamsets/recorded", suspect=OF_A_POINT, shape=_Answer)
+        get = partial(client.get, "streamsets/recorded", suspect=OF_A_POINT, decode=decode_answer)
         while True:
             asked = count or max(client.max_items // len(ids), 2)
             query = self._query(ids, _FIELDS) | {"boundaryType": "Inside", "maxCount": str(asked)}
@@ -196,6 +181,19 @@ class Span:
 
 def _size(pages: dict[str, Page | PiError]) -> int:
     return sum(page.size for page in pages.values() if isinstance(page, Page))
+
+
+def _joined(pages: list[Events]) -> Events:
+    """Pages overlap at the instant of resuming, whose last event is kept."""
+    if len(pages) == 1:
+        return pages[0].tidied()
+    # Leaving out the usual one repeated event here spares sorting them all.
+    kept = [
+        page.where(slice(-1)) if np.array_equal(page.time_us[-1:], after.time_us[:1]) else page
+        for page, after in pairwise(pages)
+    ]
+    time_us, values, _, _ = zip(*kept, pages[-1], strict=True)
+    return Events(np.concatenate(time_us), np.concatenate(values)).tidied()
 
 
 def _short_of(events: Events, newest_us: int | None) -> bool:

@@ -1,26 +1,22 @@
 """From a stream's JSON to arrays."""
 
 import math
-from typing import Any, NamedTuple
+import uuid
+from typing import Any, NamedTuple, TypedDict
 
 import msgspec
 import numpy as np
 import pyarrow as pa
 
-from models.series import Ints
 from pipelines.errors import BessError
+from pipelines.historian.pi.bulk import find_runs
 from pipelines.samples.events import Events
 
 LOST = math.inf
 """Stands for a value that the server has but failed to send. A bad state is NaN."""
 
-_HEAD = b'[{"Timestamp":"'
-_MIDDLE = b'","Value":'
-_TAIL = b',"Good":true,"Questionable":false}'
-_BETWEEN = _TAIL + b',{"Timestamp":"'
-# Below this size, setting up the arrays costs more than it saves.
+# A smaller answer is not worth loading the kernels for.
 _BULK_FROM_BYTES = 16_000
-_BLOCK_BYTES = 2**18
 _INSTANT = pa.timestamp("ns", "UTC")
 
 
@@ -45,75 +41,50 @@ class _Value(msgspec.Struct, gc=False, rename="pascal"):
     web_exception: Any = None
 
 
+class _Stream(TypedDict, total=False):
+    WebId: str
+    Items: msgspec.Raw
+    Errors: Any
+    WebException: Any
+
+
+class _Answer(TypedDict, total=False):
+    Items: list[_Stream]
+    Errors: Any
+    WebException: Any
+
+
 _VALUES = msgspec.json.Decoder(list[_Value] | None)
+_ANSWER = msgspec.json.Decoder(_Answer)
 
 
-def decode_page(items: msgspec.Raw | list[Any] | None) -> Page:
-    """A stream's `Items`, as undecoded JSON or as a list."""
+def decode_answer(text: memoryview) -> Any:
+    """A stream set, with each stream's `Items` ready for `decode_page`.
+
+    The lists that can be read in bulk are cut out first, so the decoder sees only what is left.
+    """
+    pages, pieces, at, token = {}, list[bytes | memoryview](), 0, uuid.uuid4().hex
+    for start, end, events, last in find_runs(text) if len(text) >= _BULK_FROM_BYTES else ():
+        stand_in = f'"{token}-{start}"'.encode()
+        pages[stand_in] = Page(events, len(events.values), last)
+        pieces += [text[at:start], stand_in]
+        at = end
+    answer: Any = _ANSWER.decode(b"".join([*pieces, text[at:]]) if pages else text)
+    for stream in answer.get("Items", ()) if pages else ():
+        stream["Items"] = pages.get(bytes(stream.get("Items", b"")), stream.get("Items"))
+    return answer
+
+
+def decode_page(items: Page | msgspec.Raw | list[Any] | None) -> Page:
+    """A stream's `Items`: read already, undecoded JSON, or a list."""
     try:
-        if not isinstance(items, msgspec.Raw):
-            return _one_by_one(msgspec.convert(items or [], list[_Value]))
-        page = _in_bulk(memoryview(items)) if len(items) >= _BULK_FROM_BYTES else None
-        return page or _one_by_one(_VALUES.decode(items) or [])
+        if isinstance(items, msgspec.Raw):
+            return _one_by_one(_VALUES.decode(items) or [])
+        if isinstance(items, Page):
+            return items
+        return _one_by_one(msgspec.convert(items or [], list[_Value]))
     except (msgspec.DecodeError, pa.ArrowException) as error:
         raise BessError(f"PI Web API sent a value that cannot be understood: {error}") from None
-
-
-def _in_bulk(text: memoryview) -> Page | None:
-    """Nothing but good numbers, in the server's compact spelling; None for anything else.
-
-    Any JSON decoder spends most of its time making a Python object of each field. Here the
-    commas locate the fields, every byte between them is checked, and Arrow parses them in place.
-    """
-    if text[: len(_HEAD)] != _HEAD or text[-len(_TAIL) - 1 :] != _TAIL + b"]":
-        return None
-    commas = _commas(text)
-    if len(commas) % 4 != 3:
-        return None
-    time_ends, value_ends = commas[::4] - 1, commas[1::4]
-    if not (_holds(text, _MIDDLE, time_ends) and _holds(text, _BETWEEN, value_ends[:-1])):
-        return None
-    time_starts = np.append(len(_HEAD), value_ends[:-1] + len(_BETWEEN))
-    stamps = _slices(text, time_starts, time_ends)
-    try:
-        numbers = _slices(text, time_ends + len(_MIDDLE), value_ends).cast(pa.float64())
-        time_ns = stamps.cast(_INSTANT)
-    except pa.ArrowInvalid:
-        return None
-    values = np.frombuffer(numbers.buffers()[1], np.float64, len(numbers))[::2].copy()
-    time_us = np.frombuffer(time_ns.buffers()[1], np.int64, len(time_ns))[::2] // 1000
-    if not np.isfinite(values).all():
-        return None
-    return Page(Events(time_us, values), len(values), stamps[-1].as_py())
-
-
-def _commas(text: memoryview) -> Ints:
-    """A block at a time, which stays in the processor's cache and takes no fresh memory."""
-    codes = np.frombuffer(text, np.uint8)
-    blocks = range(0, len(codes), _BLOCK_BYTES)
-    return np.concatenate(
-        [np.flatnonzero(codes[n : n + _BLOCK_BYTES] == ord(",")) + n for n in blocks]
-    )
-
-
-def _holds(text: memoryview, part: bytes, places: Ints) -> bool:
-    count = len(text) - len(part) + 1
-    if len(places) and places[-1] >= count:
-        return False
-    windows = np.ndarray((count,), f"V{len(part)}", text, strides=(1,))
-    step = _BLOCK_BYTES // len(part)
-    expected = part * min(step, len(places))
-    blocks = (windows[places[n : n + step]].tobytes() for n in range(0, len(places), step))
-    return all(map(expected.startswith, blocks))
-
-
-def _slices(text: memoryview, starts: Ints, ends: Ints) -> pa.Array:
-    """The pieces as strings, without a copy: what lies between two of them is a null."""
-    offsets = np.empty(2 * len(starts), np.int32)
-    offsets[::2], offsets[1::2] = starts, ends
-    every_other = bytes([0b01010101]) * (len(offsets) // 8 + 1)
-    buffers = [pa.py_buffer(part) for part in (every_other, offsets, text)]
-    return pa.Array.from_buffers(pa.string(), len(offsets) - 1, buffers)
 
 
 def _one_by_one(items: list[_Value]) -> Page:

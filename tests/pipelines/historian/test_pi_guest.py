@@ -1,7 +1,6 @@
 """How the client behaves towards a server that is down, guarded or shared with others."""
 
 import base64
-import json
 import os
 import sys
 import threading
@@ -10,15 +9,11 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
 import httpx
-import msgspec
-import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from pipelines.deploy.processes import free_port
 from pipelines.errors import BessError, InputError
-from pipelines.historian.pi import Credentials, values
+from pipelines.historian.pi import Credentials
 from pipelines.historian.pi.inspect import list_tags
 from pipelines.historian.pi.login import NOTE
 from pipelines.historian.pi.points import name_filter
@@ -271,25 +266,3 @@ def test_tags_are_listed_by_a_filter_that_fits_their_names(plant):
     assert len(list_tags(site, pattern, plant.server.credentials)) == 8
     assert name_filter(["Bank_A.9.V", "Bank_A.10b.V"]) == "bank_a.*"
     assert name_filter(["17.PV", "north"]) is None
-
-
-NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(2**40), 2**40)
-ODD = st.sampled_from(
-    [{"Good": False}, {"Questionable": True}, {"Value": "3,5"}, {"Value": None}, {"Errors": ["x"]}]
-)
-
-
-@given(st.lists(st.tuples(st.integers(0, 7), NUMBERS), min_size=1), st.lists(ODD, max_size=1))
-def test_decoding_in_bulk_agrees_with_decoding_one_by_one(rows, odd):
-    items = [
-        {"Timestamp": f"2024-03-01T10:00:{n % 60:02}{'.4350128'[: digits + bool(digits)]}Z"}
-        | {"Value": number, "Good": True, "Questionable": False}
-        for n, (digits, number) in enumerate(rows)
-    ]
-    items[len(items) // 2] |= odd[0] if odd else {}
-    text = json.dumps(items, separators=(",", ":")).encode()
-    bulk, plain = values._in_bulk(memoryview(msgspec.Raw(text))), values.decode_page(items)
-    assert (bulk is None) == bool(odd)
-    if bulk:
-        assert bulk[1:] == plain[1:]
-        assert all(map(np.array_equal, bulk.events, plain.events))

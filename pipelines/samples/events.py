@@ -31,9 +31,9 @@ class Events(NamedTuple):
 
     def tidied(self) -> "Events":
         """In time order, with only the last of the events that share an instant."""
-        steps = np.diff(self.time_us)
-        if (steps > 0).all():
+        if (self.time_us[1:] > self.time_us[:-1]).all():
             return self
+        steps = np.diff(self.time_us)
         # A newest-first export also lists the events of one instant backwards.
         backwards = np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0)
         events = self.where(slice(None, None, -1)) if backwards else self
@@ -42,6 +42,13 @@ class Events(NamedTuple):
 
     def over(self, under: "Events") -> "Events":
         """The events of both; where they share an instant, this one's."""
+        if len(self.time_us) and len(under.time_us):
+            ordered = (under, self) if under.time_us[-1] < self.time_us[0] else (self, under)
+            time_us = np.concatenate([each.time_us for each in ordered])
+            # One that only continues the other, as over midnight, needs no search and no sorting.
+            if (time_us[1:] > time_us[:-1]).all():
+                values = np.concatenate([each.values for each in ordered])
+                return self._replace(time_us=time_us, values=values)
         below = under.where(~np.isin(under.time_us, self.time_us, assume_unique=True, kind="sort"))
         time_us = np.concatenate([below.time_us, self.time_us])
         both = self._replace(time_us=time_us, values=np.concatenate([below.values, self.values]))

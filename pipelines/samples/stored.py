@@ -4,6 +4,7 @@ The table is long (tag, timestamp, value), sorted by tag and time. The `tag` fie
 the tags in that order, so a reader slices the other two columns and never decodes a name.
 """
 
+import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,13 +13,16 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from models.series import Floats, Ints
 from pipelines.samples.events import Events
 from pipelines.scope import Partition
-from pipelines.storage.store import Store, digest, stamp_in
+from pipelines.storage.store import Store, stamp_in
 from pipelines.storage.tables import SAMPLES
 from validation.gaps import is_regular
 
 _INDEX_KEY = b"bess.tags"
+# Long pages are quicker to write and to read, and smaller.
+_PAGE_ROWS = 2**17
 
 Key = tuple[int, str]
 """A rack's number and a signal."""
@@ -68,22 +72,22 @@ def write_samples(store: Store, partition: Partition, tags: Mapping[Key, Events]
     """Store a partition unless it already holds exactly these events, and return its stamp."""
     ordered = sorted((key, events) for key, events in tags.items() if len(events.time_us))
     entries = [_entry(key, events) for key, events in ordered]
-    time_us = np.concatenate([np.empty(0, np.int64), *(events.time_us for _, events in ordered)])
-    values = np.concatenate([np.empty(0), *(events.values for _, events in ordered)])
-    # One bit pattern for NaN and for zero, so that equal data has an equal stamp.
-    values[~np.isfinite(values)] = np.nan
-    values += 0.0
+    # Tag by tag, since whole columns would be copies in fresh memory.
+    time_us = [np.ascontiguousarray(events.time_us, np.int64) for _, events in ordered]
+    values = [_canonical(events.values) for _, events in ordered]
     index = json.dumps(entries)
-    stamp = digest(index, time_us.data, values.data)
+    stamp = _stamp(index, time_us, values)
     name = partition.table(SAMPLES)
     if store.stamp(name) == stamp:
         return stamp
     codes = np.repeat(np.arange(len(entries), dtype=np.int16), [entry.size for entry in entries])
     labels = pa.array([f"R{entry.rack:02}.{entry.signal}" for entry in entries], pa.string())
     columns = [
-        pa.DictionaryArray.from_arrays(codes, labels),
-        pa.array(time_us, pa.timestamp("us", "UTC")),
-        pa.array(values),
+        pa.DictionaryArray.from_arrays(_wrapped(codes, pa.int16()), labels, safe=False),
+        *(
+            pa.chunked_array([_wrapped(part, kind) for part in parts], kind)
+            for parts, kind in ((time_us, pa.timestamp("us", "UTC")), (values, pa.float64()))
+        ),
     ]
     fields = [
         pa.field("tag", columns[0].type, False, {_INDEX_KEY: index}),
@@ -98,8 +102,32 @@ def write_samples(store: Store, partition: Partition, tags: Mapping[Key, Events]
         column_encoding={"timestamp": "DELTA_BINARY_PACKED"},
         write_statistics=False,
         compression_level=1,
+        max_rows_per_page=_PAGE_ROWS,
+        write_batch_size=_PAGE_ROWS,
     )
     return stamp
+
+
+def _canonical(values: Floats) -> Floats:
+    """One bit pattern for NaN and for zero, so that equal data has an equal stamp."""
+    values = np.add(values, 0.0, dtype=np.float64)
+    if not (good := np.isfinite(values)).all():
+        values[~good] = np.nan
+    return values
+
+
+def _stamp(index: str, time_us: list[Ints], values: list[Floats]) -> str:
+    """The `digest` of the index and the two whole columns."""
+    state = hashlib.sha256(json.dumps(index).encode() + b"\0")
+    for column in (time_us, values):
+        for part in column:
+            state.update(part.data)
+        state.update(b"\0")
+    return state.hexdigest()[:20]
+
+
+def _wrapped(values: np.ndarray, kind: pa.DataType) -> pa.Array:
+    return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
 
 
 def read_samples(store: Store, partition: Partition) -> dict[Key, Events]:
@@ -136,5 +164,5 @@ def _entry(key: Key, events: Events) -> Entry:
         (int(events.time_us[at]), float(value) + 0.0 if np.isfinite(value) else None)
         for at, value in ((0, events.values[0]), (-1, events.values[-1]))
     )
-    regular = is_regular(np.diff(events.time_us) / 1e6)
+    regular = is_regular((events.time_us[1:] - events.time_us[:-1]) / 1e6)
     return Entry(*key, len(events.time_us), events.step, events.unit, regular, first, last)

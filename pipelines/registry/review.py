@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 PLANT = "plant"
 PROMOTED, REFUSED, AWAITING = "promoted", "refused", "awaiting approval"
+_PAGE = 100
 
 
 class Review:
@@ -117,26 +118,41 @@ class Review:
             return
         by_number = {str(version.version): version for version in versions}
         wanted = {alias: by_number[number] for alias, number in aliases.items()}
-        racks = sorted({rack for version in wanted.values() for rack in _racks(version)})
+        racks_of = {alias: set(_racks(version)) for alias, version in wanted.items()}
+        racks, known = sorted(set().union(*racks_of.values())), self._model_names()
         for rack in track(racks, "Registering racks", len(racks)):
-            self._follow_rack(rack, {a: v for a, v in wanted.items() if rack in _racks(v)})
+            own = {alias: version for alias, version in wanted.items() if rack in racks_of[alias]}
+            self._follow_rack(rack, own, is_new=self.registry.full_name(rack) not in known)
         with self.registry.reaching() as client:
             client.set_registered_model_tag(self._name, "racks_follow", state)
 
-    def _follow_rack(self, rack: str, wanted: Mapping[str, "ModelVersion"]) -> None:
-        name = self.registry.full_name(rack)
-        own = {v.tags.get("plant_version"): v for v in self.registry.versions(rack)}
+    def _follow_rack(self, rack: str, wanted: Mapping[str, "ModelVersion"], is_new: bool) -> None:
+        """Each call to MLflow takes milliseconds, so a new model is not asked what it holds."""
+        name, stored = self.registry.full_name(rack), [] if is_new else self.registry.versions(rack)
+        own = {version.tags.get("plant_version"): version for version in stored}
         with self.registry.reaching() as client:
+            if is_new:
+                client.create_registered_model(name)
             for alias, plant in sorted(wanted.items(), key=lambda item: int(item[1].version)):
-                if str(plant.version) not in own:
+                if (number := str(plant.version)) not in own:
                     source = f"{str(plant.source).removesuffix(PLANT)}racks/{rack}"
-                    tags = {**plant.tags, "rack_id": rack, "plant_version": str(plant.version)}
-                    own[str(plant.version)] = self.registry.add_version(
-                        rack, source, str(plant.run_id), tags
+                    tags = {**plant.tags, "rack_id": rack, "plant_version": number}
+                    own[number] = client.create_model_version(
+                        name, source, str(plant.run_id), tags, description=""
                     )
-                client.set_registered_model_alias(name, alias, own[str(plant.version)].version)
-            if CHALLENGER not in wanted:
+                client.set_registered_model_alias(name, alias, own[number].version)
+            if CHALLENGER not in wanted and not is_new:
                 client.delete_registered_model_alias(name, CHALLENGER)
+
+    def _model_names(self) -> set[str]:
+        """Those of the site's models."""
+        names, token, ours = set[str](), None, f"name LIKE '{self.registry.full_name('%')}'"
+        with self.registry.reaching() as client:
+            while True:
+                page = client.search_registered_models(ours, _PAGE, page_token=token)
+                names.update(model.name for model in page)
+                if not (token := page.token):
+                    return names
 
     def _tags(self) -> dict[str, str]:
         model = self.registry.model(PLANT)

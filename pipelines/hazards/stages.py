@@ -17,7 +17,7 @@ from pipelines.hazards.episodes import bounds_of, episode_tables, read_episodes,
 from pipelines.hazards.limits import alarm_columns
 from pipelines.hazards.table import list_hazards
 from pipelines.samples.events import Events
-from pipelines.samples.racks import rack_tags, read_signal
+from pipelines.samples.racks import rack_tags, signal_in
 from pipelines.samples.stored import Header, read_header, read_samples
 from pipelines.scope import EVERYTHING, Outcome, Partition, Scope
 from pipelines.site import Site
@@ -103,7 +103,7 @@ def _watch(site: Site, workdir: Workdir, job: tuple[Partition, _Evening, str]) -
             )
     numbers, lithium = site.plant.racks_of(partition.group), site.cell.chemistry != "lead_acid"
     extremes = [
-        read_signal(site, workdir, partition, name)
+        signal_in(site, partition, name, stored)
         if lithium and getattr(site.historian.tags, name)
         else {}
         for name in _EXTREME_TAGS
@@ -117,7 +117,7 @@ def _watch(site: Site, workdir: Workdir, job: tuple[Partition, _Evening, str]) -
         sightings += [*racks.judge_heat(site, rack, tags), *found]
         sightings += racks.judge_mean(site, rack, tags) if lithium else []
         alarms |= {(side, row): excursions for side, excursions in raised.items()}
-        spreads.append(racks.measure_spread(site, day))
+        spreads.append(racks.measure_spread(site, day) if len(day.lowest) else (np.nan,) * 3)
     write_episodes(workdir.store, RACK_EPISODES, partition, sightings)
     columns = {
         "date": np.full(len(numbers), np.datetime64(partition.day)),

@@ -54,9 +54,16 @@ def read_signal(
     site: Site, workdir: Workdir, partition: Partition, signal: str
 ) -> dict[int, TagSeries]:
     """One signal's own events, by rack number; `signal` is a key of `historian.tags`."""
+    return signal_in(site, partition, signal, read_samples(workdir.store, partition))
+
+
+def signal_in(
+    site: Site, partition: Partition, signal: str, stored: dict[Key, Events]
+) -> dict[int, TagSeries]:
+    """One signal, out of a partition's events."""
     return {
         rack: _applied(site, name, events)
-        for (rack, name), events in read_samples(workdir.store, partition).items()
+        for (rack, name), events in stored.items()
         if name == signal and rack in site.plant.racks_of(partition.group)
     }
 

@@ -63,7 +63,7 @@ STAGES = (
     ),
     Stage(
         "indicators",
-        "stages.indicators.cells:compute_cell_indicators",
+        "stages.indicators.cells:compute_cells_only",
         reads=(t.SAMPLES, t.QUALITY, *_CELL_STORE),
         writes=(t.RACK_WATCH, t.CELL_FEATURES, t.CELL_WINDOWS, t.CELL_EPISODES),
         only="lithium",
@@ -73,7 +73,7 @@ STAGES = (
         "indicators",
         "stages.indicators.racks:compute_indicators",
         reads=(t.SAMPLES, t.QUALITY),
-        writes=(t.WINDOWS, t.SEGMENTS, t.CURVES),
+        writes=(t.WINDOWS, t.SEGMENTS, t.CURVES, t.RACK_WATCH),
         only="lithium",
     ),
     Stage(

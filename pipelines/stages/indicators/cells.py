@@ -64,10 +64,23 @@ class Loaded:
 def compute_cell_indicators(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
     """Store each new day's cell windows and comparisons, and its racks' alarms and temperatures."""
     with workdir.locked(group_locks(site, scope)):
-        jobs = due_jobs(site, workdir.store, scope)
-        finish = partial(store_group, site, workdir.store)
-        steps = partial(load_group, site, workdir), scan_cells, finish
-        run_split_tasks(site, workdir, steps, [(job, job.racks) for job in jobs], "Cell indicators")
+        return _run(site, workdir, due_jobs(site, workdir.store, scope))
+
+
+def compute_cells_only(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
+    """The same, but days without cells are left to the rack indicators, which read them anyway."""
+    if not site.historian.tags.cell_voltage_v:
+        return Outcome(0, "")
+    with workdir.locked(group_locks(site, scope)):
+        return _run(
+            site, workdir, [j for j in due_jobs(site, workdir.store, scope) if j.cell_stamp]
+        )
+
+
+def _run(site: Site, workdir: Workdir, jobs: list[Job]) -> Outcome:
+    finish = partial(store_group, site, workdir.store)
+    steps = partial(load_group, site, workdir), scan_cells, finish
+    run_split_tasks(site, workdir, steps, [(job, job.racks) for job in jobs], "Cell indicators")
     scanned = sum(len(job.racks) for job in jobs)
     summary = f"alarms and temperatures of {len(jobs):,} group-days"
     if scanned:

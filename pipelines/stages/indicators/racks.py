@@ -1,9 +1,11 @@
 """Indicators: DSR windows, charge segments and the daily curve of every valid rack-day."""
 
 from datetime import timedelta
-from functools import partial
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from models.indicators.bms_count import capacity_by_soc
 from models.indicators.dsr import cross_windows
@@ -17,9 +19,10 @@ from pipelines.site import Site
 from pipelines.stages.indicators.curves import curve_row, curve_table
 from pipelines.stages.indicators.segments import segment_table
 from pipelines.stages.indicators.several_days import DAYS_COUNTED, RackDay, read_plateau, read_slope
+from pipelines.stages.indicators.watch import watch_stamp, write_watch
 from pipelines.stages.indicators.windows import WIDTHS_MV, window_table
-from pipelines.storage.store import digest
-from pipelines.storage.tables import CURVES, QUALITY, SEGMENTS, WINDOWS
+from pipelines.storage.store import Store, digest
+from pipelines.storage.tables import CURVES, QUALITY, RACK_WATCH, SEGMENTS, WINDOWS
 from pipelines.workdir import Workdir, group_locks
 from validation.signals import DAY_S
 
@@ -29,18 +32,37 @@ _VERSION = 2
 _HELD_S = 900.0
 
 
+class _Job(NamedTuple):
+    """What is due for one group and day. A stamp of None means that part is up to date."""
+
+    partition: Partition
+    stamp: str | None
+    watch_stamp: str | None
+
+
 def compute_indicators(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
-    """Write `windows`, `segments` and `curves` for each validated partition that has changed."""
-    store, due = workdir.store, []
+    """Write `windows`, `segments`, `curves` and `rack_watch` for each partition that changed."""
     with workdir.locked(group_locks(site, scope)):
-        for partition in store.partitions(QUALITY, scope):
-            read = [store.stamp(day.table(QUALITY)) for day in _days_read(site, partition)]
-            stamp = digest(_VERSION, read, site.cell.capacity_ah)
-            made = (store.stamp(partition.table(name)) for name in (CURVES, WINDOWS, SEGMENTS))
-            if partition.group in site.plant.group_numbers and any(s != stamp for s in made):
-                due.append((partition, stamp))
+        due = _due(site, workdir.store, scope)
         counts = run_tasks(site, workdir, partial(_compute, site, workdir), due, "Indicators")
     return Outcome(len(due), f"{sum(counts):,} rack-days" if due else "nothing new")
+
+
+def _due(site: Site, store: Store, scope: Scope) -> list[_Job]:
+    stamp_of, jobs = lru_cache(2 * DAYS_COUNTED * site.plant.groups)(store.stamp), []
+    for partition in store.partitions(QUALITY, scope):
+        read = [stamp_of(day.table(QUALITY)) for day in _days_read(site, partition)]
+        if partition.group not in site.plant.group_numbers or read[0] is None:
+            continue
+        stamp, watch = digest(_VERSION, read, site.cell.capacity_ah), watch_stamp(site, read[0])
+        made = (store.stamp(partition.table(name)) for name in (CURVES, WINDOWS, SEGMENTS))
+        stale, unwatched = (
+            any(s != stamp for s in made),
+            store.stamp(partition.table(RACK_WATCH)) != watch,
+        )
+        if stale or unwatched:
+            jobs.append(_Job(partition, stamp if stale else None, watch if unwatched else None))
+    return jobs
 
 
 def _days_read(site: Site, partition: Partition) -> list[Partition]:
@@ -48,9 +70,22 @@ def _days_read(site: Site, partition: Partition) -> list[Partition]:
     return [partition._replace(day=partition.day - timedelta(n)) for n in range(DAYS_COUNTED)]
 
 
-def _compute(site: Site, workdir: Workdir, job: tuple[Partition, str]) -> int:
-    (partition, stamp), capacity_ah = job, site.cell.capacity_ah
-    racks = _racks(site, workdir, partition)
+def _compute(site: Site, workdir: Workdir, job: _Job) -> int:
+    """Reading and aligning the samples is much of the work, so both parts share it."""
+    valid = read_valid_racks(site, workdir, job.partition)
+    if job.watch_stamp:
+        write_watch(site, workdir, job.partition, valid, job.watch_stamp)
+    racks = _named(job.partition, valid)
+    if job.stamp:
+        for name, table in _tables(site, workdir, job.partition, racks).items():
+            workdir.store.write(job.partition.table(name), table, job.stamp)
+    return len(racks)
+
+
+def _tables(
+    site: Site, workdir: Workdir, partition: Partition, racks: dict[str, RackSeries]
+) -> dict[str, pl.DataFrame]:
+    capacity_ah = site.cell.capacity_ah
     crossed = {
         (rack, width): cross_windows(series, capacity_ah, width / 1000)
         for rack, series in racks.items()
@@ -74,20 +109,16 @@ def _compute(site: Site, workdir: Workdir, job: tuple[Partition, str]) -> int:
             said = tag.values[(tag.values > 0) & (tag.values <= 120)]
             if len(said) and (rack := str(Asset(partition.group, number))) in rows:
                 rows[rack]["bms_soh_pct"] = np.median(said)
-    for name, table in (
-        (WINDOWS, window_table(partition.day, crossed, capacity_ah)),
-        (SEGMENTS, segment_table(racks, capacity_ah)),
-        (CURVES, curve_table(partition.day, rows)),
-    ):
-        workdir.store.write(partition.table(name), table, stamp)
-    return len(racks)
-
-
-def _racks(site: Site, workdir: Workdir, partition: Partition) -> dict[str, RackSeries]:
     return {
-        str(Asset(partition.group, number)): series
-        for number, series in read_valid_racks(site, workdir, partition).items()
-        if len(series) > 1
+        WINDOWS: window_table(partition.day, crossed, capacity_ah),
+        SEGMENTS: segment_table(racks, capacity_ah),
+        CURVES: curve_table(partition.day, rows),
+    }
+
+
+def _named(partition: Partition, valid: dict[int, RackSeries]) -> dict[str, RackSeries]:
+    return {
+        str(Asset(partition.group, n)): series for n, series in valid.items() if len(series) > 1
     }
 
 
@@ -114,7 +145,7 @@ def _days_counted(
     found: dict[str, list[RackDay]] = {rack: [] for rack in today}
     wanted = set(today)
     for day in _days_read(site, partition):
-        racks = today if day == partition else _racks(site, workdir, day)
+        racks = today if day == partition else _named(day, read_valid_racks(site, workdir, day))
         racks = {rack: series for rack, series in racks.items() if rack in wanted}
         asked = racks if site.cell.chemistry == "lfp" else {}
         highest = _beside(site, workdir, day, asked, "rack_max_cell_voltage_v")

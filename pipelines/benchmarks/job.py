@@ -11,7 +11,6 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any, Literal, NamedTuple
@@ -23,7 +22,8 @@ from pipelines.compute.progress import track, waiting
 from pipelines.errors import BessError, InputError
 from pipelines.sandbox import PlantSpec, write_day, write_site
 
-Form = Literal["parquet", "csv"]
+Form = Literal["parquet", "plain_parquet", "csv"]
+"""Arrow writes floats as a dictionary and its indices, and Polars writes them plain."""
 
 _STORED_DAYS = 2
 _STEP_LINE = re.compile(r"^([a-z]+) .*\((\d+\.\d) s\)$", re.MULTILINE)
@@ -110,8 +110,11 @@ def _prepare(spec: PlantSpec, form: Form, folder: Path) -> Path:
         for day in track(spec.dates, f"Simulating {form} files", len(spec.dates)):
             into = folder / ("next" if day == spec.dates[-1] else "historian")
             write_day(spec, into, day)
-            if form == "csv":
-                _turn_into_csv(sorted(into.glob(f"{day}*.parquet")))
+            for path in sorted(into.glob(f"{day}*.parquet")):
+                if form == "csv":
+                    _turn_into_csv(path)
+                elif form == "plain_parquet":
+                    pl.read_parquet(path.read_bytes()).write_parquet(path)
         write_site(spec, folder, historian=False)
     if not (folder / "stored").exists():
         for path in (folder / "next").iterdir():
@@ -123,18 +126,15 @@ def _prepare(spec: PlantSpec, form: Form, folder: Path) -> Path:
     return folder / "site.toml"
 
 
-def _turn_into_csv(paths: Sequence[Path]) -> None:
-    """Long tables of tag, ISO time and value, one tag after the other."""
-    for path in paths:
-        table = pl.read_parquet(path)
-        if "tag" not in table.columns:
-            table = table.with_columns(pl.col("timestamp").dt.to_string("%FT%TZ"))
-            table = table.unpivot(index="timestamp", variable_name="tag")
-        write = partial(
-            table.select("tag", "timestamp", "value").write_csv, path.with_suffix(".csv")
-        )
-        write(datetime_format="%FT%TZ")
-        path.unlink()
+def _turn_into_csv(path: Path) -> None:
+    """A long table of tag, ISO time and value, one tag after the other."""
+    table = pl.read_parquet(path)
+    if "tag" not in table.columns:
+        table = table.with_columns(pl.col("timestamp").dt.to_string("%FT%TZ"))
+        table = table.unpivot(index="timestamp", variable_name="tag")
+    table = table.select("tag", "timestamp", "value")
+    table.write_csv(path.with_suffix(".csv"), datetime_format="%FT%TZ")
+    path.unlink()
 
 
 def _decode_s(paths: Sequence[Path]) -> float:

@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import islice
 from queue import Empty, SimpleQueue
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex, TypeVar
 
 from pipelines.compute.cluster_start import connect, local_workers
 from pipelines.compute.libraries import show_compiling
@@ -50,15 +50,17 @@ class _Size(NamedTuple):
 
 @dataclass(frozen=True)
 class _Parcel:
-    """A result that goes to another worker in one piece. Dask would send each array by itself."""
+    """A result that leaves its worker in one piece. Dask would send each array by itself."""
 
     content: Any
 
-    def __reduce__(self) -> tuple[Callable[..., "_Parcel"], tuple[pickle.PickleBuffer]]:
-        return _received, (pickle.PickleBuffer(pickle.dumps(self.content, protocol=5)),)
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Callable[..., Any], tuple[object]]:
+        packed = pickle.dumps(self.content, protocol=5)
+        # Workers send buffers to each other without a copy; the client asks for an older protocol.
+        return _received, (pickle.PickleBuffer(packed) if int(protocol) >= 5 else packed,)
 
 
-def _received(packed: memoryview) -> _Parcel:
+def _received(packed: memoryview | bytes) -> _Parcel:
     return _Parcel(pickle.loads(packed))
 
 

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 
 def run_on_threads(
-    graph: Mapping[Any, Any], wanted: Sequence[Hashable], threads: int, advance: Callable[[], None]
+    graph: Mapping[Any, Any], wanted: Sequence[Any], threads: int, advance: Callable[[], None]
 ) -> list[Any]:
     """The results of the `wanted` tasks. `advance` is called as each of them ends.
 

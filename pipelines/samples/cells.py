@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 DAY_S = 86_400
 _LAST_HOUR_S = DAY_S - 3600
-_ONE_COLUMN: "Layout" = ((np.int16, ("value",)),)
+_ONE_COLUMN: "Layout" = (("int16", ("value",)),)
 _PACKED = {
     # Packed differences take 0.8 bytes a sample, and a compressor finds nothing more in them.
     "compression": "none",
@@ -143,7 +143,7 @@ def write_cells(
 
 
 def _layout(plant: Plant) -> "Layout":
-    return (np.int64, ("time_s",)), (np.int16, tuple(cell_names(plant)))
+    return ("int64", ("time_s",)), ("int16", tuple(cell_names(plant)))
 
 
 def _with_holes(plant: Plant, cells: CellVoltages) -> pa.Table:

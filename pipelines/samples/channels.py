@@ -79,8 +79,9 @@ class Channels:
 
     def find(self, tag: str) -> int:
         """The tag's channel, or UNKNOWN. A heading may add a unit in brackets."""
-        name = bare_name(tag)
-        channel = self._by_name.get(name)
+        if (channel := self._by_name.get(tag.casefold())) is not None:
+            return channel
+        channel = self._by_name.get(name := bare_name(tag))
         return self._by_name.get(_UNIT.sub("", name), UNKNOWN) if channel is None else channel
 
     def is_tag(self, tag: str) -> bool:
@@ -145,15 +146,15 @@ class Channels:
     def telling_names(self, tags: Iterable[str]) -> list[str]:
         """The few of these tags that `check_numbering` needs."""
         plant, kinds = self.site.plant, set()
+        per_rack, per_module = plant.cells_per_rack, plant.cells_per_module
 
         def may_tell(tag: str) -> bool:
             # Of a rack's own cells, only the first with each set of last numbers can.
             channel = self.find(tag)
             if channel < self.first_cell or channel in self._listed:
                 return True
-            rack, place = divmod(channel - self.first_cell, plant.cells_per_rack)
-            module, cell = divmod(place, plant.cells_per_module)
-            kind = rack, module + 1 == plant.modules_per_rack, cell + 1 == plant.cells_per_module
+            rack, place = divmod(channel - self.first_cell, per_rack)
+            kind = rack, place >= per_rack - per_module, (place + 1) % per_module == 0
             first = kind not in kinds
             kinds.add(kind)
             return first

@@ -5,7 +5,7 @@ without the GIL, where Arrow takes it back after each, so threads can work side 
 """
 
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -25,7 +25,9 @@ _MOST_BITS = 24
 SLACK = 8
 """Whole words are read and written, so this many bytes must follow the last page."""
 _CRC_POLYNOMIAL = 0xEDB88320
-_index = np.uint64
+# Numba needs these widths spelt out; to Python's eyes all are whole numbers.
+_index: Any = np.uint64
+_wide: Any = np.int64
 
 
 class Form(NamedTuple):
@@ -131,8 +133,8 @@ def _read(
 
 @njit(cache=True, nogil=True)
 def _pack(values: Columns, deltas: NDArray[np.int32], page: Bytes, words: Words) -> int:
-    at = _put(page, _put(page, _put(page, np.int64(0), _BLOCK), _MINIBLOCKS), len(values))
-    at = _put(page, at, _zigzag(np.int64(values[0])))
+    at = _put(page, _put(page, _put(page, _wide(0), _BLOCK), _MINIBLOCKS), len(values))
+    at = _put(page, at, _zigzag(_wide(values[0])))
     for start in range(1, len(values), _BLOCK):
         size, now, before = min(_BLOCK, len(values) - start), values[start:], values[start - 1 :]
         least = np.int32(2**31 - 1)
@@ -141,7 +143,7 @@ def _pack(values: Columns, deltas: NDArray[np.int32], page: Bytes, words: Words)
             least = min(least, deltas[n])
         for n in range(_index(size), _index(_BLOCK)):
             deltas[n] = least
-        widths = _put(page, at, _zigzag(np.int64(least)))
+        widths = _put(page, at, _zigzag(_wide(least)))
         at = widths + _MINIBLOCKS
         for part in range(_MINIBLOCKS):
             first, bits, width = _index(part * _MINIBLOCK), np.int32(0), 0
@@ -182,7 +184,7 @@ def _unpack(file: Bytes, words: Words, at: int, end: int, values: Columns) -> bo
         least, widths = _get(file, at, end)
         least, at = _unzigzag(least), widths + _MINIBLOCKS
         for part in range(_MINIBLOCKS):
-            width = np.int64(file[widths + part]) if at <= end else _MOST_BITS + 1
+            width = _wide(file[widths + part]) if at <= end else _MOST_BITS + 1
             if width > _MOST_BITS or at + width * _MINIBLOCK // 8 > end:
                 return False
             first, mask = start + part * _MINIBLOCK, _index((1 << width) - 1)
@@ -190,13 +192,13 @@ def _unpack(file: Bytes, words: Words, at: int, end: int, values: Columns) -> bo
                 for n in range(_MINIBLOCK // 8):
                     word = words[_index(at + n * width)]
                     for k in range(8):
-                        value += least + np.int64(word & mask)
+                        value += least + _wide(word & mask)
                         values[_index(first + 8 * n + k)] = value
                         word >>= _index(width)
             else:
                 for n in range(min(_MINIBLOCK, len(values) - first)):
                     word = words[_index(at + (n * width >> 3))] >> _index(n * width & 7)
-                    value += least + np.int64(word & mask)
+                    value += least + _wide(word & mask)
                     values[_index(first + n)] = value
             at += width * _MINIBLOCK // 8
     return at == end
@@ -254,7 +256,7 @@ def _get(file: Bytes, at: int, limit: int) -> tuple[int, int]:
     """Undo `_put`. A number that does not end in time is -1."""
     value = 0
     for shift in range(0, min(63, 7 * (limit - at)), 7):
-        byte, at = np.int64(file[at]), at + 1
+        byte, at = _wide(file[at]), at + 1
         value |= (byte & 0x7F) << shift
         if byte < 0x80:
             return value, at

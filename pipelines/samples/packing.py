@@ -7,6 +7,7 @@ any other kind. The format is Apache's (parquet.thrift, in Thrift's compact prot
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import accumulate
+from typing import Literal
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from pipelines.samples.delta_pages import (
     write_pages,
 )
 
-Layout = tuple[tuple[type[np.int16] | type[np.int64], tuple[str, ...]], ...]
+Layout = tuple[tuple[Literal["int16", "int64"], tuple[str, ...]], ...]
 """A file's columns, as runs of one type with their names."""
 
 _MAGIC = b"PAR1"
@@ -41,7 +42,7 @@ _Field = tuple[int, int, bytes]
 def pack(layout: Layout, runs: Sequence[Columns], metadata: Mapping[str, str]) -> memoryview:
     """The file of `runs`, each of which has a row for each of its columns."""
     rows = runs[0].shape[1]
-    if [(run.dtype, run.shape) for run in runs] != [(k, (len(n), rows)) for k, n in layout]:
+    if [(run.dtype.name, run.shape) for run in runs] != [(k, (len(n), rows)) for k, n in layout]:
         raise ValueError("the columns are not those of the layout")
     pairs = [_struct((1, _TEXT, _text(k)), (2, _TEXT, _text(v))) for k, v in metadata.items()]
     closing = _struct((5, _LIST, _list(_STRUCT, pairs)), (6, _TEXT, _text("bess-health")), after=4)
@@ -106,8 +107,8 @@ def _contents(layout: Layout, rows: int) -> Form:
     used, chunks = _list(_I32, [_number(_DELTA_BINARY_PACKED)]), []
     schema = [_struct((4, _TEXT, _text("schema")), (5, _I32, _number(len(columns))))]
     for dtype, name in columns:
-        kind, label = (1, _I32, _number(_INT64 if dtype is np.int64 else _INT32)), _text(name)
-        narrow = [] if dtype is np.int64 else [(6, _I32, _number(_INT_16))]
+        kind, label = (1, _I32, _number(_INT64 if dtype == "int64" else _INT32)), _text(name)
+        narrow = [] if dtype == "int64" else [(6, _I32, _number(_INT_16))]
         schema.append(_struct(kind, (3, _I32, _number(_REQUIRED)), (4, _TEXT, label), *narrow))
         about = _struct(
             *(kind, (2, _LIST, used), (3, _LIST, _list(_TEXT, [label]))),

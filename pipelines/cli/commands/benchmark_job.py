@@ -16,7 +16,8 @@ from pipelines.cli.app import benchmark, console
 def job(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     only: Annotated[
-        Literal["parquet", "csv"] | None, typer.Option(help="Time one kind of input.")
+        Literal["parquet", "plain_parquet", "csv"] | None,
+        typer.Option(help="Time one kind of input."),
     ] = None,
     groups: Annotated[int, typer.Option(help="Groups in Parquet; the CSV plant has one.")] = 12,
     racks: Annotated[int, typer.Option(help="Racks per group.")] = 19,
@@ -34,6 +35,7 @@ def job(
 
     specs: dict[Form, PlantSpec] = {
         "parquet": PlantSpec(groups, racks, modules, cells),
+        "plain_parquet": PlantSpec(groups, racks, modules, cells),
         "csv": PlantSpec(1, racks, modules, cells),
     }
     figures: dict[str, Any] = {"data": "simulated", "cores": os.cpu_count()}
@@ -49,4 +51,4 @@ def job(
     for name, value in figures.items():
         lines = value if isinstance(value, dict) else {"": value}
         for part, figure in lines.items():
-            console.print(f"{f'{name} {part}':<26}{figure}")
+            console.print(f"{f'{name} {part}':<32}{figure}")

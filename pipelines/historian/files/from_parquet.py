@@ -72,10 +72,10 @@ def _add_if_clean(path: Path, footer: pq.FileMetaData, intake: Intake) -> bool:
         # Polars decodes floats in half of Arrow's time.
         scan = pl.scan_parquet(path, glob=False, parallel="none", hive_partitioning=False)
         scan = scan if len(ours) == len(names) else scan.select(pl.selectors.by_name(time, *ours))
-        columns = scan.collect(engine="in-memory").to_dict()
-        if not all(columns[name].dtype in _NUMBERS for name in ours):
+        table = scan.collect(engine="in-memory")
+        stamps, columns = table.drop_in_place(time), table.to_dict()
+        if not all(kind in _NUMBERS for kind in set(table.dtypes)):
             return False
-        stamps = columns[time]
         values = [np.asarray(columns[name].to_numpy(), np.float64) for name in ours]
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, KeyError):
         return False

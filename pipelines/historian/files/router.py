@@ -97,6 +97,7 @@ class Router:
         self.count = 0
         self.repeats = Repeats()
         self._groups, self._wanted, self._cells = groups, wanted, cells
+        self._reads_all_groups = groups.issuperset(channels.site.plant.group_numbers)
         self._looked_up: dict[str, int] = {}
 
     def look_up(self, names: Sequence[str | None]) -> Ints:
@@ -158,9 +159,10 @@ class Router:
                 self.strangers.add(name[:100])
         else:
             self.signals.add(self.channels.signal(channel))
-            fed = [channel, *self.channels.copies.get(channel, ())]
-            if not any(self.channels.rack(one).group in self._groups for one in fed):
-                channel = UNKNOWN
+            if not self._reads_all_groups:
+                fed = [channel, *self.channels.copies.get(channel, ())]
+                if not any(self.channels.rack(one).group in self._groups for one in fed):
+                    channel = UNKNOWN
         self._looked_up[name] = channel
         return channel
 

@@ -26,17 +26,20 @@ print(run_tasks(site, workdir, lambda _: os.getpid(), [0], "") != [os.getpid()])
 """
 
 
-@pytest.fixture(scope="module")
-def place(tmp_path_factory):
+@pytest.fixture(scope="module", params=["", "[dask]\nprocesses = true\nworkers = 1\n"])
+def place(tmp_path_factory, request):
     folder = tmp_path_factory.mktemp("site")
-    site = load_site(write_site(PlantSpec(1, 1), folder, historian=False))
+    site_file = write_site(PlantSpec(1, 1), folder, historian=False)
+    site_file.write_text(site_file.read_text() + request.param)
+    site = load_site(site_file)
     with shared_cluster():
         yield site, Workdir.open(site, folder / "work")
 
 
 def test_results_come_in_order_and_small_work_starts_no_process(place):
     assert run_tasks(*place, operator.neg, range(50), "") == [-n for n in range(50)]
-    assert set(run_tasks(*place, lambda _: os.getpid(), range(3), "")) == {os.getpid()}
+    here = set(run_tasks(*place, lambda _: os.getpid(), range(3), "")) == {os.getpid()}
+    assert here == (not place[0].dask.processes)
 
 
 def test_split_tasks_pass_their_results_on(place):

@@ -10,7 +10,7 @@ from pipelines.samples.packing import pack, unpack
 
 
 def layout(count, letter="C"):
-    return (np.int64, ("time_s",)), (np.int16, tuple(f"{letter}{n}" for n in range(count)))
+    return ("int64", ("time_s",)), ("int16", tuple(f"{letter}{n}" for n in range(count)))
 
 
 def packed(seed, count, instants, bits):

@@ -76,8 +76,7 @@ def judge_group(
         index = (pl.col("module").cast(int) - 1) * plant.cells_per_module + pl.col("cell") - 1
         return rows.filter(~of_old_parts(group, rows, renewed)).with_columns(index=index)
 
-    for rack, cell, wording in describe_outliers(outliers, by_peers, in_place):
-        words[rack, cell] = wording
+    words |= {(r, c): said for r, c, said in describe_outliers(outliers, by_peers, in_place)}
     worded = np.zeros(verdicts.cause.shape, np.int64)
     for number, place in enumerate(words, 1):
         worded[place] = number

@@ -29,8 +29,20 @@ class Stage:
     reads: tuple[Table, ...] = ()
     writes: tuple[Table, ...] = ()
     only: Literal["lithium", "lead_acid"] | None = None
+    method: Literal["impedance", "soc"] | None = None
+    """The section of the site file that switches an optional method on."""
+
+    def is_idle(self, site: Site, workdir: Workdir) -> bool:
+        """A method that is switched off runs only while it has results to withdraw."""
+        if self.method is None or getattr(site, self.method) is not None:
+            return False
+        own = (f"{table}/{self.method}" for table in (t.FINDINGS, t.SOH_ESTIMATES))
+        published = (table for table in self.writes if table in t.RESULTS)
+        return not any(map(workdir.store.exists, (*own, *published)))
 
     def __call__(self, site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
+        if self.is_idle(site, workdir):
+            return Outcome(0, "")
         outcome: Outcome = pkgutil.resolve_name(f"pipelines.{self.function}")(site, workdir, scope)
         return outcome
 
@@ -46,7 +58,6 @@ _CELL_RESULTS = (
     Published.THERMAL,
 )
 
-# The optional methods always run, to withdraw their results once they are switched off.
 STAGES = (
     Stage("ingest", "stages.ingest:ingest", writes=(t.SAMPLES, *_CELL_STORE)),
     Stage(
@@ -98,6 +109,7 @@ STAGES = (
             *(t.STRING_DAYS, t.IMPEDANCE_FITS, t.SOH_ESTIMATES, t.FINDINGS),
             *(Published.SPECTRA, Published.BLOCKS, Published.STRINGS, Published.CHARGERS),
         ),
+        method="impedance",
     ),
     Stage(
         "rank",
@@ -133,6 +145,7 @@ STAGES = (
         "methods.soc.stage:estimate_charge",
         reads=(t.SAMPLES, t.QUALITY, t.SOC_DAYS, Published.RACK_HISTORY),
         writes=(t.SOC_DAYS, t.FINDINGS, Published.SOC),
+        method="soc",
     ),
     Stage(
         "plan",
@@ -226,7 +239,7 @@ def _run(
                         unsettled_days(site, workdir, scope, step, _tables_of(step))
                     )
                 if step == "indicators" and "train" in steps and is_one_command():
-                    stack.enter_context(importing(_needed_by(site, steps[steps.index("train") :])))
+                    stack.enter_context(importing(_later_modules(site, workdir, steps)))
                 for stage in stages_of(site, step):
                     with waiting(step.capitalize(), _USUAL_S.get(step)):
                         said.append((step, outcome := stage(site, workdir, days)))
@@ -235,9 +248,10 @@ def _run(
     return said
 
 
-def _needed_by(site: Site, steps: Sequence[str]) -> list[str]:
-    """The modules of these steps, and the registry's if the ranking will ask it."""
-    own = [s.function.partition(":")[0] for step in steps for s in stages_of(site, step)]
+def _later_modules(site: Site, workdir: Workdir, steps: Sequence[str]) -> list[str]:
+    """Those of the steps from training on, and the registry's if the ranking will ask it."""
+    stages = [stage for step in steps[steps.index("train") :] for stage in stages_of(site, step)]
+    own = [s.function.partition(":")[0] for s in stages if not s.is_idle(site, workdir)]
     registry = () if site.cell.chemistry == "lead_acid" else _MLFLOW
     return [*(f"pipelines.{name}" for name in own), *registry]
 

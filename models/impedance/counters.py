@@ -6,6 +6,7 @@ The thesis names these counters only; the equations and constants are this proje
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from models.series import Bools, Floats
 
@@ -41,8 +42,6 @@ class ChargeLookup:
             None if the readings tell fewer than 3 levels apart.
         """
         known = np.isfinite(reading) & np.isfinite(soc_pct)
-        from scipy.optimize import isotonic_regression
-
         levels, member = np.unique(soc_pct[known], return_inverse=True)
         if len(levels) < 3:
             return None

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 from models.series import Floats
 
@@ -88,8 +89,6 @@ def t2_limit(days: int, components: int, alpha: float = ALPHA) -> float:
     ----------
     Banguero Palacios (2020), equation 36.
     """
-    from scipy import stats
-
     quantile = stats.f.ppf(1 - alpha, components, days - components)
     return float(components * (days**2 - 1) / (days * (days - components)) * quantile)
 
@@ -113,8 +112,6 @@ def spe_limit(mean: float, variance: float, alpha: float = ALPHA) -> float:
     ----------
     Banguero Palacios (2020), equation 37.
     """
-    from scipy import stats
-
     if mean <= 1e-12 or variance <= 0:
         return np.inf
     return float(variance / (2 * mean) * stats.chi2.ppf(1 - alpha, 2 * mean**2 / variance))

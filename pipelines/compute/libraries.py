@@ -27,7 +27,7 @@ def tune_for_one_command() -> None:
     gc.set_threshold(50_000, 20, 20)
     atexit.register(gc.freeze)
     # A thread that comes back from a kernel waits this long for one that is running Python.
-    sys.setswitchinterval(float(os.environ.get("SW", 0.0005)))
+    sys.setswitchinterval(0.001)
     # Arrow's allocator and the system's hand freed arrays back at once, to be paged in again.
     os.environ.setdefault("MIMALLOC_PURGE_DELAY", "10000")
     with suppress(OSError, AttributeError, TypeError):

@@ -55,7 +55,8 @@ def test_a_run_reads_and_writes_what_is_declared(tmp_path, monkeypatch):
 
         monkeypatch.setattr(Store, method, call)
 
-    spy("write", "writes"), spy("_content", "reads")
+    spy("write", "writes"), spy("write_packed", "writes")
+    spy("_content", "reads"), spy("read_packed", "reads")
     with shared_cluster():
         for stage in (stage for step in STEPS for stage in stages_of(site, step)):
             stage(site, workdir)

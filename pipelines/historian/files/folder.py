@@ -2,6 +2,7 @@
 
 import hashlib
 from concurrent.futures import Executor
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,6 +37,8 @@ def find_exports(site: Site, workdir_root: Path | None = None) -> tuple[list[Exp
         raise InputError(f"{root}: no such file or folder (historian.path in {site.file}).")
     typed = [source.path for source in (site.capacity_tests, site.events) if source]
     typed += filter(None, [site.historian.tags.table])
+    ours = [workdir_root / name for name in ("store", "published")] if workdir_root else []
+    is_ours = cache(lambda folder: any(map(folder.resolve().is_relative_to, ours)))
     exports, warnings = [], []
     for path in sorted(root.rglob("*")) if root.is_dir() else [root]:
         relative = path.relative_to(root) if root.is_dir() else Path(path.name)
@@ -45,9 +48,7 @@ def find_exports(site: Site, workdir_root: Path | None = None) -> tuple[list[Exp
         if path.suffix.lower() in _PACKED:
             warnings.append(f"{path}: passed over; unpack it to have it read.")
         elif path == root or path.suffix.lower() in SUFFIXES:
-            if workdir_root and path.parent.resolve().is_relative_to(workdir_root / "store"):
-                continue
-            if workdir_root and path.parent.resolve().is_relative_to(workdir_root / "published"):
+            if is_ours(path.parent):
                 continue
             try:
                 status = path.stat()

@@ -80,6 +80,14 @@ class Ledger:
             elif record.content == content and last_seen != seen:
                 record.seen, self.dirty = seen, True
 
+    def forget_others(self, present: set[str]) -> None:
+        """Drop the files that are gone and held nothing of this group's, as most files do."""
+        for name in self.files.keys() - present:
+            record = self.files[name]
+            if not (record.tags or record.todo):
+                del self.files[name]
+                self.dirty = True
+
     def enter(self, name: str, version: Version, extent: Extent) -> Record:
         """Record a new or changed file, with all its days due."""
         days, cell_days = sorted(extent.days), sorted(extent.cell_days)

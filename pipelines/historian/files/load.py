@@ -90,7 +90,7 @@ class _Load:
 
     def run(self, newest: int) -> Tally:
         exports, self.tally.warnings = find_exports(self.site, self.workdir.root)
-        exports = exports[-newest:]
+        present, exports = {export.name for export in exports}, exports[-newest:]
         if not self.ledgers:
             return self.tally
         if not exports and not any(ledger.files for ledger in self.ledgers.values()):
@@ -98,6 +98,8 @@ class _Load:
         exports = identify(exports, list(self.ledgers.values()), self.pool)
         for ledger, export in product(self.ledgers.values(), exports):
             ledger.recognise(export.name, export.content, export.seen)
+        for ledger in self.ledgers.values() if present else ():
+            ledger.forget_others(present)
         self._mark_lost_partitions({export.name for export in exports})
         # A corrected file can make an overlapping one due again.
         while due := [e for e in exports if e.name not in self.failed and self._groups_due(e)]:

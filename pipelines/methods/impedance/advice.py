@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from models.impedance.health import Band
 from models.series import Bools, Floats
@@ -51,7 +52,6 @@ def may_defer(soh_pct: float, hours: float, required_h: float) -> bool:
 
 def share_load(setpoint_v: Floats, ohm: Floats, load_a: float) -> Sharing:
     """The current of each of some parallel chargers, none of which can take current in."""
-    from scipy.optimize import brentq
 
     def currents(bus_v: float) -> Floats:
         return np.maximum(setpoint_v - bus_v, 0) / ohm

@@ -227,6 +227,18 @@ def test_cell_voltages_reach_their_store_and_are_rebuilt_if_lost(tmp_path, rewri
     assert np.array_equal(stored.millivolts, np.rint(truth * 1000))
 
 
+def test_a_group_forgets_the_deleted_files_of_other_groups(tmp_path):
+    site, workdir = cells_site(tmp_path)
+    ingest(site, workdir)
+    (path,) = site.historian.path.glob("*G02-R03*")
+    away = path.rename(tmp_path / path.name)
+    assert ingest(site, workdir).changed == 0
+    known = [path.name in workdir.store.read_json(f"ingest/files/G0{n}")["files"] for n in (1, 2)]
+    assert known == [False, True]
+    away.rename(path)
+    assert ingest(site, workdir).changed == 0
+
+
 def test_cells_in_millivolts_name_the_key_that_mends_them(tmp_path):
     site, workdir = cells_site(tmp_path, lambda wide: wide.with_columns(pl.col(pl.Float64) * 1000))
     with pytest.raises(InputError, match=r'historian\.units\.cell_voltage_v = "mV"'):

@@ -5,7 +5,7 @@ import pytest
 
 from pipelines.cli.command_output import write_json
 from pipelines.errors import InputError
-from pipelines.job import run_job
+from pipelines.job import STAGES, run_job
 from pipelines.methods.soc.stage import estimate_charge
 from pipelines.registry import Registry
 from pipelines.sandbox import PlantSpec, simulate_group, write_site
@@ -108,5 +108,9 @@ def test_a_model_file_replaces_the_fit_if_it_is_of_this_cell(opened):
 
 def test_switching_the_stage_off_withdraws_its_findings(opened):
     site, workdir = opened
-    estimate_charge(site.model_copy(update={"soc": None}), workdir)
+    (stage,) = (stage for stage in STAGES if stage.method == "soc")
+    off = site.model_copy(update={"soc": None})
+    assert stage(off, workdir).changed == 2
     assert not workdir.store.exists("findings/soc")
+    assert stage.is_idle(off, workdir)
+    assert not stage.is_idle(site, workdir)

@@ -16,6 +16,7 @@ install: .venv/installed
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python \
 		--constraint infra/constraints.txt --editable ".[dev,postgres,s3]"
+	$(BIN)/python -m compileall -q pipelines validation models
 	touch $@
 
 demo: install

@@ -79,3 +79,22 @@ def test_a_new_day_opens_no_old_one_and_a_late_change_is_still_found(ran, monkey
         assert len(kept) and kept.equals(afresh), name
     shutil.rmtree(ran / "work/scratch")
     assert run(ran) == 0
+
+
+def test_the_command_leaves_great_expectations_to_a_second_process(ran):
+    run(ran)
+    quality = sorted((ran / "work/store/quality").rglob("*.parquet"))[-1]
+    judged = pl.read_parquet(quality)
+    quality.unlink()
+    shutil.rmtree(ran / "work/data_docs")
+    script = (
+        "import os, sys\nfrom pipelines.cli import main\nos.cpu_count = lambda: 2\n"
+        "try: main()\nexcept SystemExit: print(*sys.modules)"
+    )
+    command = [sys.executable, "-c", script, "run", ran / "site.toml", "-w", ran / "work"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert "3 rack-days valid" in done.stdout and "Traceback" not in done.stderr
+    assert "great_expectations" not in done.stdout.split()
+    assert pl.read_parquet(quality).equals(judged)
+    assert any("spikes_pct" in page.read_text() for page in ran.glob("work/data_docs/**/*.html"))
+    assert not list((ran / "work/scratch").glob("tmp*"))

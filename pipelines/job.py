@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pipelines.compute.aside import second_process
-from pipelines.compute.libraries import importing, is_one_command
+from pipelines.compute.libraries import is_one_command
 from pipelines.compute.settled import LastRun, Said, forget_last_run, unsettled_days
 from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
@@ -165,7 +165,6 @@ STEPS = tuple(dict.fromkeys(stage.step for stage in STAGES))
 # These go day by day, and so can pass over the days that have not changed.
 _DAILY = ("validate", "indicators")
 _ALWAYS_WARN = ("ingest", "train", "plan", "publish")
-_MLFLOW = ("mlflow.store.tracking.sqlalchemy_store", "mlflow.pyfunc")
 _USUAL_S = {
     "ingest": 10,
     "validate": 5,
@@ -238,22 +237,12 @@ def _run(
                     days = stack.enter_context(
                         unsettled_days(site, workdir, scope, step, _tables_of(step))
                     )
-                if step == "indicators" and "train" in steps and is_one_command():
-                    stack.enter_context(importing(_later_modules(site, workdir, steps)))
                 for stage in stages_of(site, step):
                     with waiting(step.capitalize(), _USUAL_S.get(step)):
                         said.append((step, outcome := stage(site, workdir, days)))
                     if outcome.summary:
                         report(step, outcome)
     return said
-
-
-def _later_modules(site: Site, workdir: Workdir, steps: Sequence[str]) -> list[str]:
-    """Those of the steps from training on, and the registry's if the ranking will ask it."""
-    stages = [stage for step in steps[steps.index("train") :] for stage in stages_of(site, step)]
-    own = [s.function.partition(":")[0] for s in stages if not s.is_idle(site, workdir)]
-    registry = () if site.cell.chemistry == "lead_acid" else _MLFLOW
-    return [*(f"pipelines.{name}" for name in own), *registry]
 
 
 def settle_days(site: Site, workdir: Workdir) -> None:

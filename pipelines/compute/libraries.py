@@ -26,8 +26,6 @@ def tune_for_one_command() -> None:
     # Libraries make many objects that stay, and looking through them for garbage is slow.
     gc.set_threshold(50_000, 20, 20)
     atexit.register(gc.freeze)
-    # A thread that comes back from a kernel waits this long for one that is running Python.
-    sys.setswitchinterval(0.001)
     # Arrow's allocator and the system's hand freed arrays back at once, to be paged in again.
     os.environ.setdefault("MIMALLOC_PURGE_DELAY", "10000")
     with suppress(OSError, AttributeError, TypeError):
@@ -72,24 +70,6 @@ def loading(title: str, usual_s: float, deferred: Sequence[str] = ()) -> Iterato
         for name, stand_in in stand_ins.items():
             if sys.modules.get(name) is stand_in:
                 del sys.modules[name]
-
-
-@contextmanager
-def importing(modules: Sequence[str]) -> Iterator[None]:
-    """Import these on a thread, for a block whose own work seldom holds the GIL."""
-
-    def load() -> None:
-        # Whoever needs a module will import it again, and hear what is wrong.
-        with suppress(Exception):
-            for name in modules:
-                importlib.import_module(name)
-
-    thread = threading.Thread(target=load, daemon=True)
-    thread.start()
-    yield
-    with waiting("Loading libraries", 2):
-        thread.join()
-    gc.freeze()
 
 
 @cache

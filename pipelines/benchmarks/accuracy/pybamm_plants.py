@@ -3,9 +3,10 @@
 Each rack has a converter of its own and follows the plant's demand, so racks share no voltage.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from datetime import datetime, time, timedelta
+from datetime import datetime, time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from pipelines.benchmarks.accuracy.pybamm_cells import PybammCell, Wear
 from pipelines.sandbox import PlantSpec, site_toml, tag_templates
 from pipelines.sandbox.duty import demand
 from pipelines.sandbox.electrodes import VOLTAGES
-from pipelines.sandbox.spec import Chemistry, Duty
+from pipelines.sandbox.spec import DAY_S, Chemistry, Duty
 
 _VISITS = (0, 182, 364, 546, 728)
 _TESTS = (0, 364)
@@ -49,9 +50,17 @@ PLANTS = (
     PybammPlant("Ecker2015", "nmc", "trading", 6),
     PybammPlant("NCA_Kim2011", "nca", "trading", 7),
     PybammPlant("OKane2022", "nmc", "frequency_response", 8),
-    PybammPlant("Prada2013", "lfp", "trading", 9, unseen=True),
-    PybammPlant("Mohtat2020", "nmc", "trading", 10, unseen=True),
-    PybammPlant("OKane2022", "nmc", "trading", 11, unseen=True),
+    PybammPlant("Prada2013", "lfp", "trading", 9),
+    PybammPlant("Mohtat2020", "nmc", "trading", 10),
+    PybammPlant("OKane2022", "nmc", "trading", 11),
+    PybammPlant("Ecker2015", "nmc", "trading", 101, unseen=True),
+    PybammPlant("NCA_Kim2011", "nca", "trading", 102, unseen=True),
+    PybammPlant("OKane2022", "nmc", "frequency_response", 103, unseen=True),
+    PybammPlant("Mohtat2020", "nmc", "frequency_response", 104, unseen=True),
+    PybammPlant("ORegan2022", "nmc", "trading", 105, unseen=True),
+    PybammPlant("ORegan2022", "nmc", "frequency_response", 106, unseen=True),
+    PybammPlant("Ai2020", "lco", "trading", 107, unseen=True),
+    PybammPlant("Prada2013", "lfp", "trading", 108, unseen=True),
 )
 
 
@@ -67,9 +76,13 @@ def write_pybamm_site(plant: PybammPlant, folder: Path) -> Path:
     cell = PybammCell(plant.parameter_set, min_v, max_v)
     (folder / "historian").mkdir(parents=True, exist_ok=True)
     rows = []
-    for visit in _VISITS:
+    time_s = np.arange(0.0, DAY_S * _DAYS_A_VISIT[plant.duty], _SAMPLE_S)
+    asked, depths = zip(*(_demand(spec, visit, time_s) for visit in _VISITS), strict=True)
+    for visit, duty, depth in zip(_VISITS, cell.follow(time_s, list(asked)), depths, strict=True):
         wear = list(_wear(spec, visit / 365))
-        _record(spec, cell, visit, wear).write_parquet(folder / "historian" / f"{visit}.parquet")
+        run = partial(cell.run, duty, time_s, depth=depth)
+        tags = _record(spec, visit, time_s, run, wear)
+        tags.write_parquet(folder / "historian" / f"{visit}.parquet")
         for rack, worn in zip(spec.racks, wear, strict=True):
             kwh = cell.tested_wh(worn) * spec.capacity_ah * spec.cells_per_rack / 1000
             days = (spec.date_of(visit + n) for n in range(_DAYS_A_VISIT[plant.duty]))
@@ -106,24 +119,34 @@ def _wear(spec: PlantSpec, years: float) -> Iterator[Wear]:
         yield Wear(left[0], left[1], left[2], 0.02 + lost[3])
 
 
-def _record(spec: PlantSpec, cell: PybammCell, visit: int, wear: list[Wear]) -> pl.DataFrame:
-    """One visit's tags as a wide table, with the sandbox's errors of the sensors."""
-    first, sensors = spec.date_of(visit), spec.sensors
+def _demand(spec: PlantSpec, visit: int, time_s: Floats) -> tuple[Floats, float]:
+    """The C-rate asked for during a visit, and the depth below full at which it starts."""
     step_s = _BLOCK_S if spec.duty == "trading" else _BEND_S
-    days = [demand(spec, 1, first + timedelta(n), step_s) for n in range(_DAYS_A_VISIT[spec.duty])]
+    dates = (spec.date_of(visit + n) for n in range(_DAYS_A_VISIT[spec.duty]))
+    days = [demand(spec, 1, day, step_s) for day in dates]
     steps = np.concatenate([rate for rate, _ in days])
-    time_s = np.arange(0.0, step_s * len(steps), _SAMPLE_S)
     asked = np.repeat(steps, step_s // _SAMPLE_S)
     if spec.duty != "trading":
         asked = np.interp(time_s, step_s * np.arange(len(steps)), steps)
     # The plan is kept within what the most worn rack holds, and its top meets the BMS's taper.
-    duty, depth = cell.follow(time_s, 0.8 * asked), 0.8 * (1 - days[0][1]) - 0.02
+    return 0.8 * asked, 0.8 * (1 - days[0][1]) - 0.02
+
+
+def _record(
+    spec: PlantSpec,
+    visit: int,
+    time_s: Floats,
+    run: Callable[..., tuple[Floats, Floats]],
+    wear: list[Wear],
+) -> pl.DataFrame:
+    """One visit's tags as a wide table, with the sandbox's errors of the sensors."""
+    first, sensors = spec.date_of(visit), spec.sensors
     midnight = np.datetime64(datetime.combine(first, time()), "ms")
     table: dict[str, np.ndarray] = {"timestamp": midnight + time_s.astype("timedelta64[s]")}
     room_c = 23 + 2.5 * np.cos(2 * np.pi * (first.timetuple().tm_yday - 205) / 365)
     for n, (rack, worn) in enumerate(zip(spec.racks, wear, strict=True)):
         gain, offset, place = spec.random("sensors", n).normal(size=3)
-        voltage, rate = cell.run(duty, time_s, worn, depth, room_c + 0.5 * place)
+        voltage, rate = run(worn, temperature_c=room_c + 0.5 * place)
         noise = spec.random("noise", n, visit).normal(size=(3, len(time_s)))
         current = rate * spec.capacity_ah * (1 + sensors.current_gain * gain)
         current += sensors.current_offset_a * offset + sensors.current_noise_a * noise[1]

@@ -10,15 +10,17 @@ The method and its priors are this project's own.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.interpolate import BSpline
 
+from models import splines
 from models.indicators.curve import charge_axis
 from models.series import Floats
 from models.soh.electrodes import (
+    LEAST_RMS_V,
     NEGATIVE_KNOT,
     POSITIVE_KNOT,
     Curves,
     Electrodes,
+    Scatter,
     ageing_prior,
     error_factor,
     fit_places,
@@ -27,6 +29,11 @@ from models.soh.electrodes import (
 
 MAX_CURVES = 160
 
+# The step is sought on this many curves, taken to err by at least this much: against smaller
+# errors, a sharp step pulls no curve towards it from afar.
+_SEARCH_CURVES, _SEARCH_RMS_V = 48, 1e-3
+# The scatter is found at this many voltages, and drawn towards its mean by this share of that.
+_SCATTER_KNOTS, _SCATTER_FLOOR = 13, 0.3
 # The states of charge between which cell designs put graphite's last step, and how far at
 # least it lies below the upper limit of a layered oxide.
 _STEP_SOC, _STEP_BELOW_V = (0.45, 0.72), 0.18
@@ -60,6 +67,7 @@ def fit_electrodes(curves: Curves, max_v: float = np.inf) -> Electrodes:
     electrodes
         The best fit over several first guesses of where that step lies.
     """
+    curves = curves.with_loose_ends()
     problem = _Problem(curves)
     volts, charge = _mean_curve(curves)
     start = (np.interp(curves.voltage_v, volts, charge) - problem.charge).mean(axis=1)
@@ -70,38 +78,66 @@ def fit_electrodes(curves: Curves, max_v: float = np.inf) -> Electrodes:
     low, high = np.quantile(start[:, None] + problem.charge, [0.02, 0.98])
     first = max(low - 0.02, high - (1 - _STEP_SOC[0]))
     last = min(high + 0.2, 0.5, low + _STEP_SOC[1], np.interp(max_v - _STEP_BELOW_V, whole, _U))
+    few = np.linspace(0, len(start) - 1, min(len(start), _SEARCH_CURVES)).astype(int)
+    search = _Problem(replace(curves, rms_v=np.maximum(curves.rms_v, _SEARCH_RMS_V)).take(few))
     trials = []
     for step in np.arange(min(first, last - 0.1), last, 0.05):
         centre = np.array([0.0, 0.0, step, 0.0])
-        places = np.column_stack([start, np.tile(centre[1:], (len(start), 1))])
         positive = whole - np.interp(_U - step, _W, _GRAPHITE)
-        trial = _Trial(np.concatenate([positive, _GRAPHITE]), places, centre)
-        trial = problem.descend(trial, np.diag([4.0, 2.5e5, 2.5e5, 1e6]), steps=1, damped=False)
-        trials.append(problem.descend(trial, ageing_prior(), steps=8))
+        trial = _Trial(np.concatenate([positive, _GRAPHITE]), _unaged(start[few], centre), centre)
+        trial = search.descend(trial, np.diag([4.0, 2.5e5, 2.5e5, 1e6]), steps=1, damped=False)
+        trials.append(search.polish(search.descend(trial, ageing_prior(aside=0.02), steps=3)))
     trials.sort(key=lambda trial: trial.cost)
-    best = min((problem.polish(problem.polish(t)) for t in trials[:2]), key=lambda t: t.cost)
+    best = min((search.polish(trial, steps=6) for trial in trials[:3]), key=lambda t: t.cost)
+    best = problem.polish(replace(best, places=_unaged(start, best.centre)))
+    for _ in range(2):
+        problem = _Problem(curves, problem.scatter_about(best))
+        best = problem.polish(best)
     seen = curves.voltage_v[curves.seconds > 0]
     positive, negative = np.split(best.coefficients, [len(_U)])
-    return Electrodes(positive, negative, best.centre, (float(seen.min()), float(seen.max())))
+    seen_v = float(seen.min()), float(seen.max())
+    return Electrodes(positive, negative, best.centre, seen_v, problem.scatter)
+
+
+def _unaged(start: Floats, centre: Floats) -> Floats:
+    return np.column_stack([start, np.tile(centre[1:], (len(start), 1))])
 
 
 class _Problem:
     """Least squares on the spline coefficients and every curve's place at once."""
 
-    def __init__(self, curves: Curves) -> None:
-        self.curves = curves
+    def __init__(self, curves: Curves, scatter: Scatter = ()) -> None:
+        self.curves, self.scatter = curves, scatter
         self.charge = charge_axis(curves.span)
         factors = map(error_factor, self.charge, curves.seconds, curves.rms_v)
-        self.whiten = np.linalg.inv(np.array(list(factors)))
+        self.factors = np.array(list(factors)) * curves.error_scale(scatter)[..., None]
+        self.whiten = np.linalg.inv(self.factors)
         self.shape_prior = _shape_prior()
         slopes = np.diff(np.eye(len(_EXPECTED)), axis=0) / NEGATIVE_KNOT
         self.slopes = np.delete(slopes, len(_U) - 1, axis=0)
 
-    def polish(self, trial: _Trial) -> _Trial:
-        centre = trial.places.mean(axis=0) * [0, 1, 1, 0]
+    def polish(self, trial: _Trial, steps: int = 4) -> _Trial:
+        centre, prior = trial.places.mean(axis=0) * [0, 1, 1, 0], ageing_prior()
         positive, negative = np.split(trial.coefficients, [len(_U)])
-        places = fit_places(positive, negative, self.curves, trial.places, centre, ageing_prior())
-        return self.descend(replace(trial, places=places[0], centre=centre), ageing_prior(), 6)
+        found = fit_places(
+            positive, negative, self.curves, trial.places, centre, prior, self.scatter
+        )
+        return self.descend(replace(trial, places=found[0], centre=centre), prior, steps)
+
+    def scatter_about(self, trial: _Trial) -> Scatter:
+        """Where the curves stray most. Slow diffusion, say, smears graphite's step by the duty."""
+        curves = self.curves
+        residual = (self.factors @ self._linearise(trial.coefficients, trial.places)[1])[..., 0]
+        expected = np.maximum(curves.rms_v, LEAST_RMS_V)[:, None] ** 2
+        squares = residual**2 / (expected * (1 + 2000 / (curves.seconds + 100)))
+        volts = np.quantile(curves.voltage_v, np.linspace(0.02, 0.98, _SCATTER_KNOTS))
+        knots = np.arange(_SCATTER_KNOTS)
+        position = np.interp(curves.voltage_v.ravel(), volts, knots)
+        near = np.exp(-0.5 * (position[:, None] - knots) ** 2)
+        variance = squares.ravel() @ near / near.sum(axis=0) + 1e-12
+        relative = variance / np.exp(np.log(variance).mean())
+        factors = np.sqrt((relative + _SCATTER_FLOOR) / (1 + _SCATTER_FLOOR))
+        return tuple(zip(volts.tolist(), factors.tolist(), strict=True))
 
     def descend(self, trial: _Trial, prior: Floats, steps: int, damped: bool = True) -> _Trial:
         coefficients, places = trial.coefficients, trial.places
@@ -135,7 +171,10 @@ class _Problem:
             change = np.linalg.solve(
                 hessian + held.T @ held, gradient - held.T @ (held @ coefficients)
             )
-            falling = (self.slopes @ (coefficients + change) < 0) | (falling & (attempt > 0))
+            still = (self.slopes @ (coefficients + change) < 0) | (falling & (attempt > 0))
+            if np.array_equal(still, falling):
+                break
+            falling = still
         return np.asarray(change, float)
 
     def _linearise(self, coefficients: Floats, places: Floats) -> tuple[Floats, Floats]:
@@ -154,13 +193,12 @@ class _Problem:
 
 
 def _spline_basis(x: Floats, grid: Floats) -> Floats:
-    knots = grid[0] + (grid[1] - grid[0]) * np.arange(-2, len(grid) + 2)
-    inside = np.clip(x.ravel(), knots[3], knots[-4])
-    return BSpline.design_matrix(inside, knots, 3).toarray().reshape(*x.shape, len(grid))
+    position = (x.ravel() - grid[0]) / (grid[1] - grid[0]) - 1
+    return splines.basis(position, len(grid)).reshape(*x.shape, len(grid))
 
 
 def _shape_prior() -> Floats:
-    third = np.diff(np.eye(len(_U)), 3, axis=0) / POSITIVE_KNOT**3 / 30
+    third = np.diff(np.eye(len(_U)), 3, axis=0) / POSITIVE_KNOT**3 / 150
     middle = 0.5 * (_W[1:] + _W[:-1])
     # Graphite's slope is left free at its steps and held near zero on its plateaus.
     free = 0.01 + 0.2 * np.exp(-0.5 * (middle / 0.06) ** 2) + 0.2 / (1 + np.exp(25 * middle + 6.25))

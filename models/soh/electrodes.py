@@ -8,7 +8,7 @@ beyond that raises `skew`. Resistance has no part, as the curves are already fre
 The method, its priors and its law of errors are this project's own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numba import njit
@@ -22,6 +22,13 @@ POSITIVE_KNOT, NEGATIVE_KNOT = 0.04, 0.02
 STEP_SOC = 0.6
 AGEING = np.array([0.0, 1.0, 1.0, STEP_SOC])
 """Capacity lost, to first order, per unit of (start, material, step, skew)."""
+
+Scatter = tuple[tuple[float, float], ...]
+"""Rising voltages, each with a factor on the error of a curve there. Empty if it is even."""
+
+# A curve's ends are reached only at the turns of the current, and are a spline's loosest part.
+_END_WEIGHT = np.array([0.02, 0.14, *[1.0] * (POINTS - 4), 0.14, 0.02])
+LEAST_RMS_V = 3e-4
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,34 @@ class Curves:
         """
         return Curves(self.span[rows], self.voltage_v[rows], self.seconds[rows], self.rms_v[rows])
 
+    def with_loose_ends(self) -> "Curves":
+        """Discount the outermost points.
+
+        Returns
+        -------
+        curves
+            With less time at both ends.
+        """
+        return replace(self, seconds=self.seconds * _END_WEIGHT)
+
+    def error_scale(self, scatter: Scatter) -> Floats:
+        """Look up how much the plant's curves scatter at each point's voltage.
+
+        Parameters
+        ----------
+        scatter
+            As in `Electrodes`.
+
+        Returns
+        -------
+        factor
+            By curve and point.
+        """
+        if not scatter:
+            return np.ones(self.voltage_v.shape)
+        volts, factors = np.transpose(scatter)
+        return np.interp(self.voltage_v, volts, factors)
+
 
 @dataclass(frozen=True)
 class Electrodes:
@@ -59,6 +94,7 @@ class Electrodes:
     centre: Floats
     """The typical (start, material, step, skew) of the curves they were learned from."""
     seen_v: tuple[float, float]
+    scatter: Scatter = ()
 
 
 @dataclass(frozen=True)
@@ -71,11 +107,12 @@ class Balance:
     material_loss_pct: Floats
 
 
-def ageing_prior(along: float = 0.06, aside: float = 0.004) -> Floats:
+def ageing_prior(along: float = 0.1, aside: float = 0.04) -> Floats:
     """The prior on a curve's place about the plant's centre.
 
-    Racks of one plant age along nearly one line, on which material loss is about 40 % of the
-    capacity lost. Unconstrained, a narrow curve cannot tell a stretch from a shift.
+    Material loss is typically 40 % of the capacity lost, but any share occurs. The prior must be
+    loose across that line: a tight one bends the learned electrodes until the plant seems to obey
+    it, and the index then reads one mode for both.
 
     Parameters
     ----------
@@ -88,7 +125,7 @@ def ageing_prior(along: float = 0.06, aside: float = 0.004) -> Floats:
         The inverse covariance of (start, material, step, skew).
     """
     line = np.array([0.0, 0.4, 0.6, 0.0])
-    across = np.array([0.5, aside, aside, 0.01])
+    across = np.array([0.5, aside, aside, 0.015])
     return np.linalg.inv(np.diag(across**2) + along**2 * np.outer(line, line))
 
 
@@ -115,11 +152,10 @@ def place_curves(electrodes: Electrodes, curves: Curves) -> Balance:
     typical += splines.evaluate(electrodes.negative_v, (u - centre[2] + 1) / NEGATIVE_KNOT - 1)[0]
     start = np.tile(centre, (len(curves.span), 1))
     start[:, 0] = np.interp(curves.voltage_v, np.maximum.accumulate(typical), u).mean(axis=1)
-    weighted = Curves(curves.span, curves.voltage_v, curves.seconds * seen, curves.rms_v)
-    # With the electrodes known, a curve may stray further from the line than while learning them.
-    prior = ageing_prior(0.15, 0.008)
+    weighted = replace(curves, seconds=curves.seconds * seen).with_loose_ends()
+    shapes = electrodes.positive_v, electrodes.negative_v
     place, variance, misfit = fit_places(
-        electrodes.positive_v, electrodes.negative_v, weighted, start, centre, prior
+        *shapes, weighted, start, centre, ageing_prior(along=0.15), electrodes.scatter
     )
     spread = np.sqrt(variance * np.maximum(1, misfit / (0.25 * POINTS)))
     lost = capacity_lost(place - centre)
@@ -148,7 +184,13 @@ def capacity_lost(moved: Floats) -> Floats:
 
 
 def fit_places(
-    positive: Floats, negative: Floats, curves: Curves, start: Floats, centre: Floats, prior: Floats
+    positive: Floats,
+    negative: Floats,
+    curves: Curves,
+    start: Floats,
+    centre: Floats,
+    prior: Floats,
+    scatter: Scatter = (),
 ) -> tuple[Floats, Floats, Floats]:
     """Search for the place of each curve on given electrodes.
 
@@ -162,6 +204,8 @@ def fit_places(
         A first guess of (start, material, step, skew) for each curve.
     centre, prior
         Mean and precision of the prior on those four.
+    scatter
+        As in `Electrodes`.
 
     Returns
     -------
@@ -172,10 +216,10 @@ def fit_places(
     cost
         Its weighted squared misfit, with the prior's part.
     """
-    charge = charge_axis(curves.span)
+    charge, scale = charge_axis(curves.span), curves.error_scale(scatter)
     return _search(
-        positive, negative, charge, curves.voltage_v, curves.seconds, curves.rms_v, start, centre,
-        prior,
+        positive, negative, charge, curves.voltage_v, curves.seconds, curves.rms_v, scale, start,
+        centre, prior,
     )  # fmt: skip
 
 
@@ -198,7 +242,7 @@ def error_factor(charge: Floats, seconds: Floats, rms_v: float) -> Floats:
         The lower Cholesky factor of the covariance [V].
     """
     size, step = len(charge), charge[1] - charge[0]
-    scale = max(1.0, rms_v / 3e-4)
+    scale = max(1.0, rms_v / LEAST_RMS_V)
     smooth = 3.5e-4 * scale * np.sqrt(1 + 2000 / (seconds + 100))
     rough = (1.7e-4 * scale) ** 2 * (0.008 / step) * (1 + 2000 / (seconds + 1))
     alike = np.exp(-0.5 * (np.arange(size) * step / 0.05) ** 2)
@@ -289,6 +333,7 @@ def _search(
     voltage: Floats,
     seconds: Floats,
     rms_v: Floats,
+    scale: Floats,
     start: Floats,
     centre: Floats,
     prior: Floats,
@@ -297,7 +342,7 @@ def _search(
     rows, system = np.empty((5, charge.shape[1])), np.empty((5, 5))
     place, off = np.empty(4), np.empty(4)
     for n in range(len(start)):
-        factor = error_factor(charge[n], seconds[n], rms_v[n])
+        factor = error_factor(charge[n], seconds[n], rms_v[n]) * scale[n].reshape(-1, 1)
         # The step is narrow, so a descent finds it only from nearby.
         for further in (0.0, -0.07, 0.07, 0.16):
             for k in range(4):

@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from models.robust import MAD_TO_SD
 from models.series import Bools, Floats, Ints
 from models.soh.peers import MIN_PEERS
-from models.soh.tracking import USUAL_RATE, YEAR_DAYS, Noise, Readings, Track, track
+from models.soh.tracking import USUAL_RATE, YEAR_DAYS, Noise, Readings, Track, track, without_heat
 
 NEAR_DAYS = 45
 """A reading still tells of a day that lies this far from it."""
@@ -20,34 +21,18 @@ LEAST_SD = 0.15
 # An index read under load is in doubt by the first of these at the start, and that doubt falls by
 # e with each loss of the second.
 _BREAK_IN_SD, _BREAK_IN_PCT = 2.0, 1.5
-# A clean curve reads to this many points. Of any doubt beyond that, this share is common to all.
-_CLEAN_SD, _SHARED = 0.6, 0.6
+# A plant's course wanders and bends by this share of what one rack's may.
+_STEADIER = 0.4
+# A new cell's early fade runs ahead by this many days' worth, most of it within the second figure.
+_AHEAD_DAYS, _SETTLING_DAYS = 80.0, 110.0
+# A rack's own error is at least this share of a reading's.
+_LEAST_OWN = 0.15
+# The error that all racks share is this part of the smoother's, and this part of a reading's.
+_SHARED_SMOOTH, _SHARED_READING = 0.3, 0.1
 # New racks differ by this many points, in capacity and in their sensors' gain.
 _NEW_SD = 0.7
 # Capacity fades a little slower than in proportion to time.
 _CALENDAR_EXPONENT = 0.8
-
-
-def shrink_first_readings(readings: Readings, new: Bools) -> Readings:
-    """Draw doubtful first readings together, as an error in one stays in every later SOH.
-
-    Parameters
-    ----------
-    readings
-        The daily index of all racks.
-    new
-        True on the readings of the plant's first day.
-
-    Returns
-    -------
-    readings
-        Each of those moved towards their median, the further the less sure it is.
-    """
-    if new.sum() < MIN_PEERS:
-        return readings
-    doubt = np.maximum(readings.sd**2 - _CLEAN_SD**2, 0)
-    apart = np.where(new, readings.value - np.median(readings.value[new]), 0)
-    return replace(readings, value=readings.value - apart * doubt / (doubt + _NEW_SD**2))
 
 
 def track_from_new(
@@ -88,6 +73,76 @@ def track_from_new(
     value = np.where(anchors, alike, readings.value)
     spread = np.where(anchors, _NEW_SD / noise.scale, readings.sd)
     return track(replace(readings, value=value, sd=spread), noise), blind_sd
+
+
+def track_among_peers(
+    readings: Readings, noise: Noise, age_days: Ints, original: Bools
+) -> tuple[Track, Floats]:
+    """Smooth an index whose error comes mostly from the day's duty, and so is alike on all racks.
+
+    A stiff course is drawn first. What the racks share of their departures from it on a day is that
+    day's error. Without it, each rack's own readings can be followed closely.
+
+    Parameters
+    ----------
+    readings, noise, age_days, original
+        As for `track_from_new`.
+
+    Returns
+    -------
+    smooth
+        The index on every row, with the SD of the rack's own error [points].
+    shared_sd
+        Of the error common to the plant, which does not average out over racks [points].
+    """
+    day, ahead = readings.day, _AHEAD_DAYS * -np.expm1(-age_days / _SETTLING_DAYS)
+    readings = replace(readings, day=day + ahead.round().astype(np.int64))
+    stiff = replace(noise, pace=_STEADIER * noise.pace, wander=_STEADIER * noise.wander)
+    first = track_from_new(readings, stiff, age_days, original)[0]
+    off = without_heat(readings, noise) - first.level
+    shared = _daily_median(day, off)
+    peered, apart = np.isfinite(shared), np.abs(off - shared) / (readings.sd * noise.scale)
+    if peered.any():
+        # The rack that is its day's median says nothing of the scatter.
+        scatter = MAD_TO_SD * np.median(apart[apart > 0]) if (apart > 0).any() else 0.0
+        own = np.where(peered, np.clip(scatter, _LEAST_OWN, 1), 1)
+        value = readings.value - np.nan_to_num(shared)
+        smooth, blind_sd = track_from_new(
+            replace(readings, value=value, sd=own * readings.sd), noise, age_days, original
+        )
+    else:
+        smooth, blind_sd = track_from_new(readings, noise, age_days, original)
+    # More days of the same duty repeat some of its error.
+    lasting = _SHARED_READING * usual_sd(readings)
+    return smooth, np.sqrt(blind_sd**2 + (_SHARED_SMOOTH * first.sd) ** 2 + lasting**2)
+
+
+def usual_sd(readings: Readings) -> float:
+    """The median SD of the readings.
+
+    Parameters
+    ----------
+    readings
+        The daily index of all racks.
+
+    Returns
+    -------
+    sd
+        1 if there are none [points].
+    """
+    seen = np.isfinite(readings.value)
+    return float(np.median(readings.sd[seen])) if seen.any() else 1.0
+
+
+def _daily_median(day: Ints, values: Floats) -> Floats:
+    """On each row with a value, the median of its day; NaN if too few racks have one."""
+    seen = np.flatnonzero(np.isfinite(values))
+    seen = seen[np.lexsort((values[seen], day[seen]))]
+    _, first, count = np.unique(day[seen], return_index=True, return_counts=True)
+    middle = (values[seen[first + (count - 1) // 2]] + values[seen[first + count // 2]]) / 2
+    medians = np.full(len(day), np.nan)
+    medians[seen] = np.repeat(np.where(count >= MIN_PEERS, middle, np.nan), count)
+    return medians
 
 
 def count_from_start(smooth: Track, life: Ints) -> tuple[Floats, Floats]:
@@ -135,33 +190,6 @@ def count_past_break_in(smooth: Track, life: Ints, seen: Bools) -> tuple[Floats,
     lost = np.concatenate([np.maximum.accumulate(part) for part in lives])
     doubt = _BREAK_IN_SD * np.exp((level[first] - lost) / _BREAK_IN_PCT)
     return ageing, np.hypot(np.hypot(smooth.sd, LEAST_SD), doubt)
-
-
-def shared_error(readings: Readings) -> Floats:
-    """The error that all racks share, which averaging over racks and days leaves.
-
-    A curve that fits poorly or misses graphite's step does so for its duty, and so on every rack.
-
-    Parameters
-    ----------
-    readings
-        The daily index of all racks.
-
-    Returns
-    -------
-    sd
-        By row, from the median SD of the readings of the last 15 days [points].
-    """
-    seen = np.flatnonzero(np.isfinite(readings.value))
-    if not len(seen):
-        return np.zeros(len(readings.day))
-    seen = seen[np.argsort(readings.day[seen], kind="stable")]
-    days, starts = np.unique(readings.day[seen], return_index=True)
-    daily = np.array([np.median(part) for part in np.split(readings.sd[seen], starts[1:])])
-    since = np.searchsorted(days, days - NEAR_DAYS // 3, side="right")
-    recent = [np.median(daily[first : last + 1]) for last, first in enumerate(since)]
-    usual = np.interp(readings.day, days, recent)
-    return _SHARED * np.sqrt(np.maximum(usual**2 - _CLEAN_SD**2, 0))
 
 
 def calendar_ageing(age_days: Ints, others: Floats, read: Bools) -> Floats:

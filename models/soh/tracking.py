@@ -127,7 +127,7 @@ def track(readings: Readings, noise: Noise) -> Track:
     ----------
     Durbin and Koopman (2012), for the local linear trend and its smoother.
     """
-    readings = replace(readings, value=readings.value - noise.per_degree * _heat(readings))
+    readings = replace(readings, value=without_heat(readings, noise))
     life = np.unique(readings.life, return_inverse=True)[1]
     gain = _robust(_run(readings, noise, _BENDING)) - _robust(_run(readings, noise))
     bends = np.bincount(life, gain) + _BENDING_LOG_ODDS > 0
@@ -140,6 +140,24 @@ def track(readings: Readings, noise: Noise) -> Track:
     heat = _heat(readings)
     unusual = heat - (np.bincount(life, heat) / np.bincount(life))[life]
     return Track(level, np.sqrt(variance + (noise.per_degree_sd * unusual) ** 2))
+
+
+def without_heat(readings: Readings, noise: Noise) -> Floats:
+    """Bring the readings to `REFERENCE_C`.
+
+    Parameters
+    ----------
+    readings
+        The daily index of all racks [points].
+    noise
+        From `fit_noise`.
+
+    Returns
+    -------
+    values
+        By row [points].
+    """
+    return readings.value - noise.per_degree * _heat(readings)
 
 
 def _heat(readings: Readings) -> Floats:

@@ -4,10 +4,14 @@ These priors are this project's own judgement, checked for coverage on simulated
 fields and their units are those of `calibration.Trust`.
 """
 
+from math import hypot, sqrt
+
 from models.soh.calibration import Trust
+from models.soh.spare_lithium import Spare
 from models.soh.tracking import USUAL_RATE
 
 ELECTRODE = Trust(gain_sd=0.25, gain_spread=(0.02, 0.05), missed=(0.1, 0.04, 0.05))
+"""Until the tests have said whether the cells have lithium to spare."""
 LANDMARKS = Trust(gain_sd=0.1, gain_spread=(0.015, 0.03), missed=(0.08, 0.04, 0.08))
 LANDMARKS_UNDER_LOAD = Trust(gain_sd=0.15, gain_spread=(0.03, 0.05), missed=(0.15, 0.06, 0.08))
 WIDE_WINDOW = Trust(gain_sd=0.15, gain_spread=(0.04, 0.05), missed=(0.35, 0.12, 0.12))
@@ -18,6 +22,26 @@ DSR = Trust(gain_sd=0.6, gain_spread=(0.06, 0.08), missed=(0.5, 0.15, 0.15))
 """Some windows lose more than the cell and some less, so the scale is far from known."""
 
 _CALENDAR_GAIN_SD_AMONG_OTHERS = 0.3
+
+
+def electrode_trust(reading_sd: float, spare: Spare) -> Trust:
+    """The trust in a plant's electrodes, once tests have been asked about spare lithium.
+
+    Parameters
+    ----------
+    reading_sd
+        Of the plant's usual reading [points]. Poor curves give poorly learned electrodes.
+    spare
+        What the tests suggest. Lithium is about half the index, so doubt here is doubt of the gain.
+
+    Returns
+    -------
+    trust
+        The closer, the cleaner the curves.
+    """
+    chance = min(sum(chance for _, chance in spare), 1.0)
+    gain_sd = hypot(0.06 + 0.12 * reading_sd, 0.3 * sqrt(chance * (1 - chance)))
+    return Trust(gain_sd, (0.01, 0.005 + 0.02 * reading_sd), missed=(0.2 * reading_sd, 0.02, 0.04))
 
 
 def calendar_trust(tested_rate: float, among_others: bool) -> Trust:

@@ -7,7 +7,9 @@ from models.series import Ints
 from models.soh import smoothing
 from models.soh.fusion import SmoothedIndex
 from models.soh.peers import step_at
+from models.soh.spare_lithium import spared_pct
 from models.soh.tracking import Readings
+from models.soh.trust import electrode_trust
 from pipelines.health.model import HealthModel, Source
 from pipelines.health.sources import KINDS
 from pipelines.health.timeline import against_peers, each_life
@@ -48,18 +50,21 @@ def readings_of(rows: pl.DataFrame, index: pl.DataFrame) -> Readings:
 
 def smooth_index(source: Source, rows: pl.DataFrame, index: pl.DataFrame) -> SmoothedIndex:
     """The index on every row, counted from the start of its life."""
+    if source.spare:
+        spared = spared_pct((index["index"] - index["material"]).to_numpy(), source.spare)
+        index = index.with_columns(pl.col("index") - spared)
     readings, age, original = readings_of(rows, index), age_days(rows), ~rows["replaced"].to_numpy()
     seen = np.isfinite(readings.value)
-    if source.kind == "electrode":
-        readings = smoothing.shrink_first_readings(readings, seen & (age == 0) & original)
-    smooth, blind_sd = smoothing.track_from_new(readings, source.noise, age, original)
+    trust = KINDS[source.kind].trust(source)
+    if source.spare is not None:
+        trust = electrode_trust(smoothing.usual_sd(readings), source.spare)
+    follow = smoothing.track_among_peers if source.kind == "electrode" else smoothing.track_from_new
+    smooth, blind_sd = follow(readings, source.noise, age, original)
     if source.under_load and seen.any():
         ageing, sd = smoothing.count_past_break_in(smooth, readings.life, seen)
     else:
         ageing, sd = smoothing.count_from_start(smooth, readings.life)
-    if source.kind == "electrode":
-        blind_sd = np.hypot(blind_sd, smoothing.shared_error(readings))
-    return SmoothedIndex(ageing, sd, blind_sd, seen, KINDS[source.kind].trust(source))
+    return SmoothedIndex(ageing, sd, blind_sd, seen, trust)
 
 
 def age_days(rows: pl.DataFrame) -> Ints:

@@ -9,8 +9,9 @@ from pydantic import BaseModel, ConfigDict
 
 from models.indicators.freed_windows import LOWS_MV
 from models.soh.dsr_index import Signature
-from models.soh.electrodes import Electrodes
+from models.soh.electrodes import Electrodes, Scatter
 from models.soh.landmarks import Graphite
+from models.soh.spare_lithium import Spare
 from models.soh.tracking import Noise
 
 Kind = Literal["electrode", "landmarks", "window", "bms_soc", "dsr", "learned"]
@@ -54,11 +55,12 @@ class StoredElectrodes(_Stored):
     negative_v: list[float]
     centre: list[float]
     seen_v: tuple[float, float]
+    scatter: Scatter = ()
 
     def arrays(self) -> Electrodes:
         lists = (self.positive_v, self.negative_v, self.centre)
         positive, negative, centre = map(np.array, lists)
-        return Electrodes(positive, negative, centre, self.seen_v)
+        return Electrodes(positive, negative, centre, self.seen_v, self.scatter)
 
 
 class StoredGraphite(_Stored):
@@ -125,6 +127,8 @@ class Source(_Stored):
     bands: Bands | None = None
     graphite: StoredGraphite | None = None
     signature: StoredSignature | None = None
+    spare: Spare | None = None
+    """Of electrodes: the spare lithium that the tests suggest, or None if none has been asked."""
 
     @property
     def under_load(self) -> bool:

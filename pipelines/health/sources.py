@@ -38,7 +38,9 @@ _NO_STEP_SD = 4.0
 # Any cell loses more than this many points in this many days; a BMS that shows less is not looking.
 _BMS_LEAST_FADE, _BMS_DAYS = 0.3, 300
 # No day's reading of these kinds repeats better than this, in points.
-_BMS_LEAST_SD, _LEARNED_LEAST_SD = 0.5, 0.3
+_BMS_LEAST_SD, _LEARNED_LEAST_SD, _ELECTRODE_LEAST_SD = 0.5, 0.3, 0.25
+# Most of a curve's error recurs from day to day, and is learned as part of the electrodes.
+_ELECTRODE_SD_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,8 @@ def _read_electrode(model: HealthModel, source: Source, rows: pl.DataFrame) -> R
         return None
     found = placed(model.electrodes, curves)
     modes = found.lithium_shift_pct, found.material_loss_pct
-    return Reading(usable, found.ageing_pct, found.ageing_sd_pct, *modes)
+    sd = np.hypot(_ELECTRODE_SD_SHARE * found.ageing_sd_pct, _ELECTRODE_LEAST_SD)
+    return Reading(usable, found.ageing_pct, sd, *modes)
 
 
 def _offer_landmarks(site: Site, rows: pl.DataFrame) -> Iterator[Source]:

@@ -142,13 +142,13 @@ def _pybamm_plants(scratch: Path) -> list[str]:
         "energy. We set the duty, the sensors' errors and the wear: lithium, both electrodes and",
         "resistance, at a pace that changes after the first year. There are 12 racks, each on its",
         "own converter, with one or two days of data every half year and group tests when new and",
-        "a year on. They are scored a year after that, with one knee and one resistance fault. The",
-        "plants marked unseen had no part in shaping the estimator. Their parameter sets",
-        "are among the seen too, with other wear and, but for Prada2013, other duty. The last",
-        "three seen plants were held out at first. They erred by 1.80, 1.08 and 1.79, with 28 % of",
-        "their racks inside, and the intervals were widened for that.",
-        "A plant of Marquis2019 erred by 2.37 and is left out, as its true SOH rose at our "
-        "limits.\n",
+        "a year on. They are scored a year after that, with one knee and one resistance fault.\n",
+        "The estimator was shaped on the seen plants, and on about 40 more of the same parameter",
+        "sets. The unseen ones have other seeds, were named beforehand and had no part in it. No",
+        "seen plant uses ORegan2022, which describes the same commercial cell as Chen2020 and",
+        "OKane2022. Marquis2019 is not used, as its true SOH rises when it loses lithium. The",
+        "racks of a plant err together, so the share inside the intervals is less sure than their",
+        "number suggests.\n",
         *_table(("parameter set", "duty", "method", *_SCORE_HEADINGS), rows),
     ]
 

@@ -22,6 +22,7 @@ from pipelines.health.model import (
 )
 from pipelines.health.resistance import fit_per_degree
 from pipelines.health.sources import KINDS, learn_electrodes, usual_bands
+from pipelines.health.spare_lithium import with_spare_lithium
 from pipelines.health.timeline import build_timeline
 from pipelines.records.files import CapacityTest, Event
 from pipelines.site import Site
@@ -95,6 +96,7 @@ def fit_methods(
         if not np.isfinite(index["index"].to_numpy()).any():
             continue
         source = source.model_copy(update={"noise": fit_noise(readings_of(rows, index))})
+        source = with_spare_lithium(model, source, rows, index)
         alone = Course(model.model_copy(update={"sources": (source,)}), rows, [index])
         if source.signature:
             rivals[FREED_DSR if source.signature.freed else RAW_DSR] = alone

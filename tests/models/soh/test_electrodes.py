@@ -1,8 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from models.indicators.curve import POINTS, charge_axis
-from models.soh import trust
 from models.soh.electrode_fit import fit_electrodes
 from models.soh.electrodes import Curves, place_curves
 
@@ -24,17 +25,20 @@ def read_unseen_curves(material_share):
     return 100 * loss, place_curves(electrodes, aged_curves(loss, material_share, rng))
 
 
-def test_planted_loss_is_recovered_where_the_modes_mix_as_assumed():
-    loss_pct, balance = read_unseen_curves(0.4)
-    assert balance.ageing_pct - balance.ageing_pct[0] == pytest.approx(loss_pct, abs=0.5)
-
-
-@pytest.mark.parametrize("material_share", [0.15, 0.65])
-def test_another_mix_gives_a_steady_gain_that_the_capacity_tests_may_correct(material_share):
-    """Narrow curves cannot fix the scale: it is then about 30 % off."""
+@pytest.mark.parametrize("material_share", [0.15, 0.4, 0.65, 0.9])
+def test_planted_loss_and_its_modes_are_recovered_however_they_mix(material_share):
     loss_pct, balance = read_unseen_curves(material_share)
-    slope, level = np.polyfit(loss_pct, balance.ageing_pct, 1, w=balance.ageing_sd_pct**-2)
-    assert abs(1 / slope - 1) < 2 * trust.ELECTRODE.gain_sd
-    error = np.abs(balance.ageing_pct - level - slope * loss_pct)
-    assert np.median(error) < 0.2
-    assert np.all(error < 3 * balance.ageing_sd_pct)
+    error = balance.ageing_pct - loss_pct
+    assert np.all(np.abs(error - np.median(error)) < 2 * balance.ageing_sd_pct)
+    assert np.polyfit(loss_pct, balance.ageing_pct, 1)[0] == pytest.approx(1, abs=0.12)
+    material = np.polyfit(loss_pct, balance.material_loss_pct, 1)[0]
+    assert material == pytest.approx(material_share, abs=0.12)
+
+
+def test_voltages_at_which_the_curves_do_not_repeat_count_for_less():
+    rng = np.random.default_rng(0)
+    curves = aged_curves(rng.uniform(0, 0.08, 40), 0.4, rng)
+    smeared = rng.normal(0, 0.003, (40, POINTS)) * (curves.voltage_v > 3.9)
+    scatter = fit_electrodes(replace(curves, voltage_v=curves.voltage_v + smeared)).scatter
+    low, high = np.interp([3.74, 3.93], *np.transpose(scatter))
+    assert high > 3 * low

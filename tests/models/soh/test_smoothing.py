@@ -11,13 +11,6 @@ def readings(life, day, value, sd):
     return Readings(np.array(life), np.array(day), value, sd, degrees, np.zeros(len(value), bool))
 
 
-def test_only_a_doubtful_first_reading_is_drawn_to_its_peers():
-    first = readings(range(5), [0] * 5, [0, 0, 0, 2, 2], [0.3, 0.3, 0.3, 0.3, 5])
-    assert smoothing.shrink_first_readings(first, np.ones(5, bool)).value == pytest.approx(
-        [0, 0, 0, 2, 0], abs=0.05
-    )
-
-
 @pytest.mark.parametrize("original", [True, False])
 def test_racks_that_differ_at_late_first_data_have_aged_differently(original):
     life, day = np.repeat(range(3), 6), np.tile([0, *range(700, 705)], 3)
@@ -36,10 +29,24 @@ def test_an_odd_first_charge_is_no_baseline_and_its_doubt_fades():
     assert sd[::2].min() > 10 * sd[1::2].max()
 
 
-def test_poor_duty_leaves_a_shared_error_and_one_poor_rack_does_not():
-    day, sd = np.tile([0, 100], 3), [0.3, 1.0, 0.3, 1.0, 9.0, 1.0]
-    shared = smoothing.shared_error(readings(np.repeat(range(3), 2), day, np.zeros(6), sd))
-    assert shared == pytest.approx([0, 0.48] * 3)
+def test_a_days_error_on_all_racks_is_smoothed_away_and_one_racks_knee_is_not():
+    life, day = np.repeat(range(8), 5), np.tile([0, 182, 364, 546, 728], 8)
+    true = 3 * (day / 364) ** 0.85 + 5 * (life == 0) * (day == 728)
+    rng = np.random.default_rng(0)
+    misread = true + np.tile([0, 1, -1, -1, 1.5], 8) + rng.normal(0, 0.1, 40)
+    found = readings(life, day, misread, 1.0)
+    smooth, shared_sd = smoothing.track_among_peers(found, Noise(), day, np.ones(40, bool))
+    second_year, truly = (x[4::5] - x[2::5] for x in (smooth.level, true))
+    assert second_year[1:] == pytest.approx(truly[1:], abs=0.7)
+    assert second_year[0] - second_year[1:].mean() == pytest.approx(5, abs=0.6)
+    assert shared_sd[4::5].min() > smooth.sd[4::5].max()
+
+
+def test_a_lone_rack_has_no_peers_and_is_tracked_all_the_same():
+    day = np.arange(0, 700, 20)
+    lone = readings([0] * len(day), day, 3 * (day / 364) ** 0.85, 0.3)
+    smooth = smoothing.track_among_peers(lone, Noise(), day, day >= 0)[0]
+    assert smooth.level == pytest.approx(lone.value, abs=0.15)
 
 
 def test_an_unread_rack_ages_as_the_read_ones_did_and_goes_on_after_them():

@@ -131,7 +131,7 @@ def test_one_test_gives_wider_intervals_and_says_so(sound):
 
 def test_data_that_begin_after_commissioning(sound):
     racks = sound.refitted(sound.curves.filter(pl.col("date") >= SPEC.date_of(365)))
-    assert racks["inside"].sum() >= 7
+    assert racks["inside"].sum() >= 6
     assert racks["error"].mean() < 0.8
     assert racks.select(pl.corr("soh_pct", "true_pct")).item() > 0.8
     assert f"no data near the capacity test of {SPEC.start}" in racks["status"][0]

@@ -1,8 +1,10 @@
 """Time and memory of a backfill of the full plant, and of the daily run after it.
 
-    python -m benchmarks.backfill FOLDER [DAYS]
+    python -m benchmarks.backfill FOLDER [DAYS [OTHER_CHECKOUT]]
 
-FOLDER keeps the simulated exports (about 3 GB for 540 days) for the next time.
+FOLDER keeps the simulated exports (about 3 GB for 540 days) for the next time. Another checkout
+runs the same backfill first, and the ratio of the two wall times is printed. Each checkout compiles
+its kernels on a small plant before it is timed.
 """
 
 import os
@@ -11,7 +13,9 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import polars as pl
 import psutil
@@ -19,6 +23,7 @@ import psutil
 from pipelines.compute.progress import track
 from pipelines.sandbox import Fault, PlantSpec, rack_truth, write_day, write_site
 
+_HERE = Path(__file__).parents[1]
 _FIGURES = "{}: {:.0f} s, {:.2f} GB, {:.0f} processor-seconds"
 
 
@@ -38,26 +43,35 @@ def export(spec: PlantSpec, folder: Path) -> Path:
     return write_site(spec, folder, historian=False)
 
 
-def measure(site_file: Path, workdir: Path) -> tuple[float, float, float]:
+def measure(site_file: Path, workdir: Path, checkout: Path = _HERE) -> tuple[float, float, float]:
     """Wall seconds, peak resident GB and processor seconds of all processes of one `bess run`."""
     began, peak, used_s = time.monotonic(), 0, sum(os.times()[2:4])
-    run = psutil.Popen([sys.executable, "-m", "pipelines.cli", "run", site_file, "-w", workdir])
+    command = [sys.executable, "-P", "-m", "pipelines.cli", "run", site_file, "-w", workdir]
+    run = psutil.Popen(command, env={**os.environ, "PYTHONPATH": str(checkout)})
     while run.poll() is None:
         with suppress(psutil.Error):
             peak = max(peak, sum(p.memory_info().rss for p in [run, *run.children(recursive=True)]))
-        time.sleep(0.25)
+        with suppress(psutil.TimeoutExpired):
+            run.wait(0.25)
     if run.returncode:
         raise subprocess.CalledProcessError(run.returncode, "bess run")
     return time.monotonic() - began, peak / 1e9, sum(os.times()[2:4]) - used_s
 
 
-def main(folder: Path, days: int) -> None:
+def from_nothing(site_file: Path, workdir: Path, checkout: Path) -> tuple[float, float, float]:
+    small = replace(full_plant(0), groups=1, racks_per_group=4, days=(0, 1, 40, 41), faults=())
+    with TemporaryDirectory() as folder:
+        measure(write_site(small, Path(folder)), Path(folder) / "work", checkout)
+    shutil.rmtree(workdir, ignore_errors=True)
+    return measure(site_file, workdir, checkout)
+
+
+def main(folder: Path, days: int, other: Path | None = None) -> None:
     spec, workdir = full_plant(days), folder / "work"
     site_file, next_day = export(spec, folder), spec.date_of(days)
     (folder / "historian" / f"{next_day}.parquet").unlink(missing_ok=True)
-    shutil.rmtree(workdir, ignore_errors=True)
-    backfill = measure(site_file, workdir)
-    print(_FIGURES.format(f"backfill of {days} days", *backfill), flush=True)
+    theirs = other and from_nothing(site_file, folder / "other-work", other)
+    backfill = from_nothing(site_file, workdir, _HERE)
     write_day(spec, folder / "historian", next_day)
     daily = measure(site_file, workdir)
 
@@ -65,10 +79,15 @@ def main(folder: Path, days: int) -> None:
     racks = pl.read_csv(workdir / "published/latest/racks.csv")
     both = racks.join(rack_truth(spec, [next_day]), on="rack_id", suffix="_true")
     error = both.select((pl.col("soh_pct") - pl.col("soh_pct_true")).abs().mean()).item()
+    print(_FIGURES.format(f"backfill of {days} days", *backfill))
+    if theirs:
+        print(_FIGURES.format(f"the same in {other}", *theirs))
+        print(f"this checkout is {theirs[0] / backfill[0]:.2f} times as fast")
     print(_FIGURES.format("next daily run", *daily), f"({daily[2] / backfill[2]:.1%} of those)")
     print(f"work directory: {len(sizes):,} files, {sum(sizes) / 1e9:.1f} GB")
     print(f"mean absolute SOH error: {error:.2f} points")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]) if len(sys.argv) > 2 else 540)
+    others = (Path(path).resolve() for path in sys.argv[3:4])
+    main(Path(sys.argv[1]), int(sys.argv[2]) if len(sys.argv) > 2 else 540, *others)

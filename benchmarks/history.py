@@ -10,9 +10,12 @@ import os
 import shutil
 import sys
 from dataclasses import replace
+from datetime import date
+from functools import cache
 from pathlib import Path
 
-import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from benchmarks.backfill import full_plant, measure
 from pipelines.compute.progress import track
@@ -24,29 +27,45 @@ from pipelines.workdir import Workdir
 _REAL = 3
 _UNDATED = ("samples", "segments")
 _DATED = ("quality", "curves", "windows", "rack_watch", "rack_extremes")
-_TIMED_DAYS = 3
+_AS_STORED = {"compression": "zstd", "write_page_checksum": True, "use_dictionary": False}
+_TIMED_DAYS = 5
 
 
 def store_history(folder: Path, days: int) -> Path:
+    shutil.rmtree(folder, ignore_errors=True)
     real = (*range(_REAL), *range(days - _REAL, days))
     spec = replace(full_plant(days), days=real, test_days=(0, days - _REAL))
     site = load_site(write_site(spec, folder))
     workdir = Workdir.open(site, folder / "work")
     run_job(site, workdir, steps=["ingest", "validate", "indicators"])
-    store, between = workdir.store, range(_REAL, days - _REAL)
+    top, between = Path(workdir.store.root), range(_REAL, days - _REAL)
     for n in track(between, "Copying days", len(between)):
-        source = spec.date_of(n % _REAL + (days - _REAL) * (2 * n > days))
-        day = spec.date_of(n)
-        for dataset in _UNDATED:
-            top = Path(store.root) / dataset
-            shutil.copytree(top / str(source), top / str(day), copy_function=os.link)
-        for name in (name for dataset in _DATED for name in store.names(f"{dataset}/{source}")):
-            copy = store.read(name).with_columns(date=pl.lit(day))
-            store.write(name.replace(str(source), str(day)), copy, str(day))
+        _copy_day(top, spec.date_of(n % _REAL + (days - _REAL) * (2 * n > days)), spec.date_of(n))
     # The copies would not pass for their days if their stamps were checked.
     settle_days(site, workdir)
     run_job(site, workdir)
     return site.file
+
+
+def _copy_day(top: Path, source: date, day: date) -> None:
+    """Past the store, which would wait for the disk after each of thousands of files."""
+    for dataset in _UNDATED:
+        shutil.copytree(
+            top / dataset / str(source), top / dataset / str(day), copy_function=os.link
+        )
+    for dataset in _DATED:
+        (folder := top / dataset / str(day)).mkdir()
+        for path in (top / dataset / str(source)).iterdir():
+            table = _stored(path)
+            dates = pa.repeat(pa.scalar(day, pa.date32()), len(table))
+            copy = table.set_column(table.column_names.index("date"), "date", dates)
+            copy = copy.replace_schema_metadata(dict.fromkeys(table.schema.metadata, str(day)))
+            pq.write_table(copy, folder / path.name, **_AS_STORED)
+
+
+@cache
+def _stored(path: Path) -> pa.Table:
+    return pq.ParquetFile(path).read()
 
 
 def main(folder: Path, lengths: list[int]) -> None:

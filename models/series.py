@@ -101,6 +101,22 @@ class RackSeries:
         return replace(self, joined=self.joined | short)
 
 
+def same_instants(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two signals share their times, which is quick to tell if they share the array.
+
+    Parameters
+    ----------
+    one, other
+        Times in one unit.
+
+    Returns
+    -------
+    same
+        True if they are equal throughout.
+    """
+    return one is other or (len(one) == len(other) and not (one != other).any())
+
+
 def runs(flags: Bools) -> tuple[Ints, Ints]:
     """Find each run of True.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.series import Bools, Floats, RackSeries
+from models.series import Bools, Floats, RackSeries, same_instants
 from validation.gaps import is_unbroken, trusted_intervals
 from validation.signals import DAY_S, Limits, RackTags, TagSeries
 
@@ -37,7 +37,7 @@ def _scanned_together(tags: RackTags, limits: Limits) -> RackSeries | None:
         return None
     if time_s[0] < tags.day_start_s or time_s[-1] >= tags.day_start_s + DAY_S:
         return None
-    if not np.array_equal(time_s, current.time_s) or not is_unbroken(time_s[1:] - time_s[:-1]):
+    if not same_instants(time_s, current.time_s) or not is_unbroken(time_s[1:] - time_s[:-1]):
         return None
     joined, measured = np.ones((2, len(time_s)), bool)
     joined[0] = False
@@ -63,7 +63,7 @@ def keep_samples(series: RackSeries, keep: Bools) -> RackSeries:
 def _time_base(tags: RackTags) -> Floats:
     start, end = tags.day_start_s, tags.day_start_s + DAY_S
     parts = [tags.voltage.time_s]
-    if not np.array_equal(tags.voltage.time_s, tags.current.time_s):
+    if not same_instants(tags.voltage.time_s, tags.current.time_s):
         parts.append(tags.current.time_s)
     for tag in (tags.voltage, tags.current):
         if tag.step:
@@ -84,7 +84,7 @@ def _fill(
 ) -> tuple[Floats, Bools, Bools]:
     """The tag's values, whether the way onward from each is trusted, and which are events."""
     trusted = np.append(trusted_intervals(tag, tags.voltage, tags.current, limits), False)
-    if np.array_equal(tag.time_s, time_s):
+    if same_instants(tag.time_s, time_s):
         return tag.values, trusted, np.ones(len(time_s), bool)
     # Before the first event the index is -1, which lands on the False appended above.
     before = np.searchsorted(tag.time_s, time_s, "right") - 1
@@ -96,7 +96,7 @@ def _fill(
 def _temperature(tag: TagSeries, time_s: Floats, limits: Limits) -> Floats:
     """Temperature moves slowly, so it is carried to any time near a good reading."""
     good = tag.good()
-    if np.array_equal(good.time_s, time_s):
+    if same_instants(good.time_s, time_s):
         return good.values
     values = good.at(time_s)
     if not len(good) or not len(time_s):

@@ -7,6 +7,7 @@ The method and its constants are this project's own.
 """
 
 import numpy as np
+from numba import njit
 
 from models.indicators.curve import charge_axis
 from models.series import Floats, Ints
@@ -52,12 +53,29 @@ def band_charges(span: Floats, voltage_v: Floats, edges_v: Floats) -> Floats:
     charges
         By curve and band [points of nominal capacity]; NaN where not crossed.
     """
-    rising = np.maximum.accumulate(voltage_v, axis=1)
-    at = [
-        np.interp(edges_v, voltage, charge, left=np.nan, right=np.nan)
-        for voltage, charge in zip(rising, charge_axis(span), strict=True)
-    ]
-    return 100 * np.diff(np.reshape(at, (len(span), len(edges_v))), axis=1)
+    at = _charge_at(
+        np.array(voltage_v, float, order="C"), charge_axis(span), np.array(edges_v, float)
+    )
+    return 100 * (at[:, 1:] - at[:, :-1])
+
+
+@njit(cache=True, nogil=True)
+def _charge_at(voltage_v: Floats, charge: Floats, edges_v: Floats) -> Floats:
+    """Interpolate each curve's running maximum at each edge; NaN beyond its ends."""
+    at, last = np.full((len(voltage_v), len(edges_v)), np.nan), voltage_v.shape[1] - 1
+    for row in range(len(at)):
+        rising, n = voltage_v[row], 0
+        for k in range(last):
+            rising[k + 1] = max(rising[k], rising[k + 1])
+        for k in range(len(edges_v)):
+            while n < last and rising[n + 1] <= edges_v[k]:
+                n += 1
+            if rising[n] == edges_v[k]:
+                at[row, k] = charge[row, n]
+            elif n < last and rising[n] < edges_v[k]:
+                slope = (charge[row, n + 1] - charge[row, n]) / (rising[n + 1] - rising[n])
+                at[row, k] = slope * (edges_v[k] - rising[n]) + charge[row, n]
+    return at
 
 
 def fill_over_time(table: Floats, life: Ints, day: Ints) -> Floats:

@@ -98,9 +98,8 @@ def _watch(site: Site, workdir: Workdir, job: tuple[Partition, _Evening, str]) -
     stored = read_samples(workdir.store, partition)
     for number, (time_us, value) in evening.items():
         if events := stored.get((number, _PROBE)):
-            stored[number, _PROBE] = events.over(
-                Events(np.array([time_us]), np.array([value], float))
-            )
+            lone = Events(np.array([time_us]), np.array([value], float))
+            stored[number, _PROBE] = events.over(lone)
     numbers, lithium = site.plant.racks_of(partition.group), site.cell.chemistry != "lead_acid"
     extremes = [
         signal_in(site, partition, name, stored)
@@ -110,8 +109,8 @@ def _watch(site: Site, workdir: Workdir, job: tuple[Partition, _Evening, str]) -
     ]
     alarms: dict[tuple[str, int], Excursions | None] = {}
     sightings, spreads = [], []
-    for row, number in enumerate(numbers):
-        rack, tags = Asset(partition.group, number), rack_tags(site, partition, number, stored)
+    for row, (number, tags) in enumerate(rack_tags(site, partition, stored).items()):
+        rack = Asset(partition.group, number)
         day = racks.RackDay(tags, *(signal.get(number, TagSeries()) for signal in extremes))
         found, raised = racks.judge_extremes(site, rack, day)
         sightings += [*racks.judge_heat(site, rack, tags), *found]

@@ -1,15 +1,14 @@
 """Reading stored rack tags, with the site's units and sign applied."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from datetime import timedelta
-from functools import partial
+from functools import cache
 
 import numpy as np
 
-from models.series import RackSeries
+from models.series import Floats, Ints, RackSeries, same_instants
 from pipelines.samples.events import DAY_US, Events, start_us
-from pipelines.samples.stored import Header, Key, read_header, read_samples
+from pipelines.samples.stored import Header, Key, read_header, read_samples, read_with_header
 from pipelines.samples.units import convert
 from pipelines.scope import Partition
 from pipelines.site import Site
@@ -61,8 +60,9 @@ def signal_in(
     site: Site, partition: Partition, signal: str, stored: dict[Key, Events]
 ) -> dict[int, TagSeries]:
     """One signal, out of a partition's events."""
+    seconds = _Seconds()
     return {
-        rack: _applied(site, name, events)
+        rack: _applied(site, name, events, seconds)
         for (rack, name), events in stored.items()
         if name == signal and rack in site.plant.racks_of(partition.group)
     }
@@ -70,26 +70,34 @@ def signal_in(
 
 def read_rack_tags(site: Site, workdir: Workdir, partition: Partition) -> dict[int, RackTags]:
     """Every rack's tags, before they are put on one time base."""
-    stored = read_samples(workdir.store, partition)
-    beside = neighbours(site, partition, partial(read_header, workdir.store))
-    for key, time_us, value, step, unit in beside:
+    header, stored = read_with_header(workdir.store, partition)
+
+    @cache
+    def header_of(day: Partition) -> Header | None:
+        return header if day == partition else read_header(workdir.store, day)
+
+    for key, time_us, value, step, unit in neighbours(site, partition, header_of):
         lone = Events(np.array([time_us]), np.array([value], float), step, unit)
         stored[key] = stored[key].over(lone) if key in stored else lone
-    return {n: rack_tags(site, partition, n, stored) for n in site.plant.racks_of(partition.group)}
+    return rack_tags(site, partition, stored)
 
 
-def rack_tags(site: Site, partition: Partition, rack: int, stored: dict[Key, Events]) -> RackTags:
-    """One rack's tags, out of a partition's events."""
+def rack_tags(site: Site, partition: Partition, stored: dict[Key, Events]) -> dict[int, RackTags]:
+    """Every rack's tags, out of a partition's events."""
+    start_s, seconds, nothing = start_us(partition.day) / 1e6, _Seconds(), TagSeries()
 
-    def tag(signal: str) -> TagSeries:
+    def tag(rack: int, signal: str) -> TagSeries:
         events = stored.get((rack, signal)) if getattr(site.historian.tags, signal) else None
-        return _applied(site, signal, events) if events else TagSeries()
+        return _applied(site, signal, events, seconds) if events else nothing
 
-    mean, total = tag("rack_mean_cell_voltage_v"), tag("rack_voltage_v")
-    per_cell = replace(total, values=total.values / site.plant.cells_per_rack)
-    voltage, second = (mean, per_cell) if len(mean.good()) else (per_cell, TagSeries())
-    current, temperature = tag("rack_current_a"), tag("rack_temperature_c")
-    return RackTags(start_us(partition.day) / 1e6, voltage, current, temperature, second)
+    def of_rack(rack: int) -> RackTags:
+        mean, total = tag(rack, "rack_mean_cell_voltage_v"), tag(rack, "rack_voltage_v")
+        per_cell = TagSeries(total.time_s, total.values / site.plant.cells_per_rack, total.step)
+        voltage, second = (mean, per_cell) if len(mean.good()) else (per_cell, nothing)
+        current, temperature = tag(rack, "rack_current_a"), tag(rack, _TEMPERATURE)
+        return RackTags(start_s, voltage, current, temperature, second)
+
+    return {rack: of_rack(rack) for rack in site.plant.racks_of(partition.group)}
 
 
 def neighbours(
@@ -150,11 +158,21 @@ def limits_of(site: Site) -> Limits:
     )
 
 
-def _applied(site: Site, signal: str, events: Events) -> TagSeries:
+class _Seconds:
+    """Times in seconds. Tags that are scanned together get one and the same array."""
+
+    def __init__(self) -> None:
+        self._time_us, self._time_s = np.empty(0, np.int64), np.empty(0)
+
+    def __call__(self, time_us: Ints) -> Floats:
+        if not same_instants(time_us, self._time_us):
+            self._time_us, self._time_s = time_us, time_us / 1e6
+        return self._time_s
+
+
+def _applied(site: Site, signal: str, events: Events, seconds: _Seconds) -> TagSeries:
     historian = site.historian
     values = convert(events.values, signal, getattr(historian.units, signal) or events.unit)
     if signal == "rack_current_a" and historian.charge_current == "negative":
         values = -values
-    # Numba would compile each kernel again for Arrow's read-only arrays.
-    values = values if values.flags.writeable else values.copy()
-    return TagSeries(events.time_us / 1e6, values, events.step or signal in historian.step)
+    return TagSeries(seconds(events.time_us), values, events.step or signal in historian.step)

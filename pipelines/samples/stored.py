@@ -132,18 +132,30 @@ def _wrapped(values: np.ndarray, kind: pa.DataType) -> pa.Array:
 
 def read_samples(store: Store, partition: Partition) -> dict[Key, Events]:
     """The events of a partition; none if it is not stored."""
+    return read_with_header(store, partition)[1]
+
+
+def read_with_header(store: Store, partition: Partition) -> tuple[Header | None, dict[Key, Events]]:
     name = partition.table(SAMPLES)
     if not store.exists(name):
-        return {}
+        return None, {}
     with store.opened(name) as file:
-        entries = _entries(file.schema_arrow)
+        stamp, entries = stamp_in(file.metadata.metadata), _entries(file.schema_arrow)
         table = file.read(columns=["timestamp", "value"], use_threads=False)
-    time_us, values = table[0].cast(pa.int64()).to_numpy(), table[1].to_numpy()
+    time_us, values = _unwrapped(table[0], np.int64), _unwrapped(table[1], np.float64)
     tags, start = {}, 0
     for key, entry in entries.items():
         part = slice(start, start := start + entry.size)
         tags[key] = Events(time_us[part], values[part], entry.step, entry.unit)
-    return tags
+    return Header(stamp, entries), tags
+
+
+def _unwrapped(column: pa.ChunkedArray, kind: type) -> np.ndarray:
+    """Writable, since Numba would compile each kernel again for Arrow's read-only views."""
+    whole = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if not len(whole):
+        return np.empty(0, kind)
+    return np.frombuffer(whole.buffers()[1], kind, len(whole), 8 * whole.offset)
 
 
 def read_header(store: Store, partition: Partition) -> Header | None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from models.series import Floats
+from models.robust import middle
 from pipelines.historian.pi.streams import Summary
 from pipelines.samples.events import DAY_US, Events, start_us
 from pipelines.scope import Partition
@@ -48,7 +48,7 @@ class Mark(NamedTuple):
         good = events if is_good.all() else events.where(is_good)
         steps_us = events.time_us[1:] - events.time_us[:-1]
         steps_s = steps_us[:: len(events.time_us) // _STEPS_SAMPLED + 1] / 1e6
-        period_s = self.period_s or (_middle(steps_s) if is_regular(steps_s) else 0.0)
+        period_s = self.period_s or (middle(steps_s) if is_regular(steps_s) else 0.0)
         hole_s = max(_MISSED_SCANS * period_s, _SHORTEST_HOLE_S)
         silent_from_us = from_us if self.good else from_us - from_us % DAY_US
         between_us = steps_us if good is events else np.diff(good.time_us)
@@ -76,12 +76,6 @@ class Mark(NamedTuple):
         return (mean is None or abs(mean * self.good - self.total) <= slack) and (
             share is None or math.isclose(share, 100 * self.good / self.events, rel_tol=1e-6)
         )
-
-
-def _middle(values: Floats) -> float:
-    """The median, in a tenth of the time that NumPy takes over so few."""
-    ordered = np.sort(values)
-    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
 @dataclass

@@ -9,6 +9,7 @@ import polars as pl
 from models.indicators.curve import POINTS, Curve, curve_or_shortfall
 from models.indicators.dsr import Windows
 from models.indicators.steady import average_steady_charges
+from models.robust import middle
 from models.series import RackSeries
 
 _POINTS = pl.Array(pl.Float32, POINTS)
@@ -68,7 +69,7 @@ def curve_row(
     if known.any():
         row["temperature_c"] = (series.temperature_c[... if known.all() else known]).mean()
     if len(windows.dsr):
-        row |= {"log_dsrv": np.median(np.log(windows.dsrv)), "dsra": np.median(windows.dsra)}
+        row |= {"log_dsrv": middle(np.log(windows.dsrv)), "dsra": middle(windows.dsra)}
     return row
 
 
@@ -76,4 +77,5 @@ def curve_table(day: date, rows: dict[str, dict[str, Any]]) -> pl.DataFrame:
     if not rows:
         return SCHEMA.to_frame()
     columns = {name: np.array([row[name] for row in rows.values()]) for name in SCHEMA.names()[2:]}
-    return pl.DataFrame({"date": [day] * len(rows), "rack_id": list(rows), **columns}).cast(SCHEMA)
+    columns |= {name: columns[name].astype(np.float32) for name in _ARRAYS}
+    return pl.DataFrame({"date": [day] * len(rows), "rack_id": list(rows), **columns}, SCHEMA)

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from models.indicators.dsr import label_segments, segment_dsra
-from models.series import Floats, RackSeries
+from models.series import Floats, RackSeries, same_instants
 
 _MIN_SEGMENT_S = 60.0
 
@@ -28,6 +28,6 @@ def segment_table(racks: dict[str, RackSeries], capacity_ah: float) -> pl.DataFr
 
 
 def _current_at(time_s: Floats, series: RackSeries) -> Floats:
-    if np.array_equal(time_s, series.time_s):
+    if same_instants(time_s, series.time_s):
         return series.current_a
     return np.interp(time_s, series.time_s, series.current_a, left=0, right=0)

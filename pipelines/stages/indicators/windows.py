@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from models.indicators.dsr import Windows, fill_from_neighbours, in_commonest_band
+from models.robust import middle
 from models.series import Floats
 
 WIDTHS_MV = (25, 100)
@@ -33,24 +34,26 @@ def window_table(
     sizes = [len(windows.dsr) for windows in crossed.values()]
     if not sum(sizes):
         return SCHEMA.to_frame()
-    keys = pl.DataFrame(list(crossed), schema=["rack_id", "width_mv"], orient="row")
-    columns = {
+    joined = {
         name: np.concatenate([getattr(windows, name) for windows in crossed.values()])
         for name in ("low_v", "dsr", "dsrv", "dsra")
     }
-    banded = [
-        np.where(in_commonest_band(w.mean_current_a, _BAND_C_RATE * capacity_ah), w.dsr, np.nan)
-        for w in crossed.values()
-    ]
-    measured = (
-        keys[np.repeat(np.arange(len(sizes)), sizes)]
-        .with_columns(**columns, dsr_banded=pl.Series(np.concatenate(banded), nan_to_null=True))
-        .group_by("rack_id", "width_mv", "low_v")
-        .agg(pl.col("dsr", "dsrv", "dsra", "dsr_banded").median(), crossings=pl.len(), filled=False)
+    in_band = np.concatenate(
+        [in_commonest_band(w.mean_current_a, _BAND_C_RATE * capacity_ah) for w in crossed.values()]
     )
-    table = pl.concat([measured, _filled(crossed)], how="diagonal_relaxed")
+    banded = pl.Series(np.where(in_band, joined["dsr"], np.nan), nan_to_null=True)
+    rack_ids, widths = (pl.Series(part) for part in zip(*crossed, strict=True))
+    measured = (
+        pl.LazyFrame(
+            {"key": np.repeat(np.arange(len(sizes)), sizes), **joined, "dsr_banded": banded}
+        )
+        .group_by("key", "low_v")
+        .agg(pl.col("dsr", "dsrv", "dsra", "dsr_banded").median(), crossings=pl.len(), filled=False)
+        .with_columns(rack_id=pl.lit(rack_ids).gather("key"), width_mv=pl.lit(widths).gather("key"))
+    )
+    table = pl.concat([measured, _filled(crossed).lazy()], how="diagonal_relaxed")
     table = table.with_columns(date=pl.lit(day)).select(SCHEMA.names()).cast(SCHEMA)
-    return table.sort("rack_id", "width_mv", "low_v")
+    return table.sort("rack_id", "width_mv", "low_v").collect()
 
 
 def _filled(crossed: dict[tuple[str, int], Windows]) -> pl.DataFrame:
@@ -68,14 +71,15 @@ def _filled(crossed: dict[tuple[str, int], Windows]) -> pl.DataFrame:
             parts = np.split(whole, np.cumsum([len(table) for table in tables])[:-1])
             for rack, part, absent in zip(narrow, parts, missed, strict=True):
                 for k in np.flatnonzero(absent & (part > 0).any(axis=0)):
-                    dsr = float(np.median(part[part[:, k] > 0, k]))
+                    dsr = middle(part[part[:, k] > 0, k])
                     rows.append((rack, width, float(levels[k]), dsr, 0, True))
     names = ("rack_id", "width_mv", "low_v", "dsr", "crossings", "filled")
     return pl.DataFrame(rows, schema={name: SCHEMA[name] for name in names}, orient="row")
 
 
 def _by_segment(windows: Windows, levels: Floats) -> Floats:
-    row = np.unique(windows.segment, return_inverse=True)[1]
-    table = np.full((row.max() + 1, len(levels)), np.nan)
+    row = np.zeros(len(windows.segment), np.int64)
+    row[1:] = (windows.segment[1:] != windows.segment[:-1]).cumsum()
+    table = np.full((row[-1] + 1, len(levels)), np.nan)
     table[row, np.searchsorted(levels, windows.low_v - 1e-7)] = windows.dsr
     return table

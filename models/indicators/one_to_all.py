@@ -130,13 +130,20 @@ def fit_peer_model(table: Floats, column: int, family: str, rng: np.random.Gener
     ----------
     Alvarez-Monteserin's doctoral thesis.
     """
+    from sklearn import config_context
+
     order = rng.permutation(len(table))
     test, train = order[: len(table) // 6], order[len(table) // 6 :]
     others, own = np.delete(table, column, axis=1), table[:, column]
-    regressor = _make(family, own[train]).fit(others[train], own[train])
-    band = band_half_width(regressor.predict(others[train]) - own[train])
-    test_r2 = float(regressor.score(others[test], own[test]))
-    return PeerModel(column, family, _weights_of(family, regressor), band, test_r2)
+    # Checking the same fixed settings again for each tree is a fifth of the work.
+    with config_context(skip_parameter_validation=True):
+        regressor = _make(family, own[train]).fit(others[train], own[train])
+    weights = _weights_of(family, regressor)
+    error = _PREDICT[family](weights, others) - own
+    band, spread = band_half_width(error[train]), np.var(own[test])
+    misfit = np.mean(error[test] ** 2)
+    test_r2 = float(1 - misfit / spread if spread else not misfit)
+    return PeerModel(column, family, weights, band, test_r2)
 
 
 def group_totals(scores: Floats) -> Floats:

@@ -4,9 +4,8 @@ The rules and their constants are this project's own.
 """
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from models.robust import MAD_TO_SD
+from models.robust import MAD_TO_SD, middle
 from models.series import Bools, Floats, Ints
 
 MIN_PEERS = 3
@@ -75,11 +74,13 @@ def find_gain_steps(day: Ints, share: Floats, conductance: Floats) -> list[tuple
         return []
 
     def steps(values: Floats) -> Floats:
-        medians = np.median(sliding_window_view(values, _SIDE), axis=1)
+        # The median of each three, _SIDE, in a row.
+        a, b, c = values[:-2], values[1:-1], values[2:]
+        medians = np.clip(c, np.minimum(a, b), np.maximum(a, b))
         return medians[_SIDE:] - medians[:-_SIDE]
 
     size, other = steps(share), steps(conductance)
-    usual_change = np.median(np.abs(np.diff(share)))
+    usual_change = middle(np.abs(np.diff(share)))
     abrupt = np.diff(share)[_SIDE - 1 : len(size) + _SIDE - 1]
     found = (
         (np.abs(size) > max(MIN_GAIN_STEP, _STEP_CHANGES * usual_change))

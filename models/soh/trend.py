@@ -114,10 +114,16 @@ def _find_knee(day: Ints, soh_pct: Floats, reading_sd: float) -> Trend | None:
     if not len(inner):
         return None
     bends = years[inner[:: -(-len(inner) // 60)]]
-    after = np.maximum(years - bends[:, None], 0)
-    design = np.stack(np.broadcast_arrays(1.0, years, after), axis=-1)
-    fits = np.linalg.solve(design.mT @ design, (soh_pct @ design)[..., None])
-    best = int(np.argmin(np.sum(((design @ fits)[..., 0] - soh_pct) ** 2, axis=1)))
+    # The normal equations of each bend come from the sums over the days that follow it.
+    level, first = soh_pct - soh_pct.mean(), np.searchsorted(years, bends)
+    terms = np.array([np.ones(len(years)), years, years**2, level, years * level])
+    sums = terms[:, ::-1].cumsum(axis=1)[:, ::-1]
+    (count, t, tt, y, ty), (n0, t0, tt0, y0, ty0) = sums[:, first], sums[:, np.zeros_like(first)]
+    after, with_time = t - bends * count, tt - bends * t
+    normal = [[n0, t0, after], [t0, tt0, with_time], [after, with_time, with_time - bends * after]]
+    pull = np.array([y0, ty0, ty - bends * y]).T[..., None]
+    fits = np.linalg.solve(np.array(normal).T, pull)
+    best = int(np.argmax((fits * pull).sum(axis=(1, 2))))
     before, extra, since = -fits[best, 1, 0], -fits[best, 2, 0], -bends[best]
     if extra < max(_KNEE_RATE, (_KNEE_RATIO - 1) * before):
         return None

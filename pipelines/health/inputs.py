@@ -52,7 +52,20 @@ def load_labels(
     site: Site, workdir: Workdir, events: Sequence[Event], end: date | None
 ) -> tuple[tuple[Label, ...], list[str]]:
     """The plausible tests up to `end`, and warnings about the others."""
+    return _labels_in(load_record(site, workdir), site, workdir, events, end)
+
+
+def load_events_and_labels(
+    site: Site, workdir: Workdir, end: date | None
+) -> tuple[list[Event], tuple[Label, ...], list[str]]:
+    """Both of the above, from one reading of the record."""
     record = load_record(site, workdir)
+    return list(record.events), *_labels_in(record, site, workdir, record.events, end)
+
+
+def _labels_in(
+    record: Record, site: Site, workdir: Workdir, events: Sequence[Event], end: date | None
+) -> tuple[tuple[Label, ...], list[str]]:
     tests = [test for test in record.tests if test.date <= (end or date.max)]
     labels = to_labels(site, tests, [*events, *_seen_offline(site, workdir, tests)])
     return labels, list(record.warnings)

@@ -21,6 +21,8 @@ DAILY = pl.Schema(
     {"date": date, "asset_id": str, "low_mv": int, "width_mv": int, "crossings": int}
     | dict.fromkeys(RATIOS, float)
 )
+_WINDOW_COLUMNS = ("date", "rack_id", "width_mv", "low_v", "crossings", *RATIOS[:3])
+_CURVE_COLUMNS = ("date", "rack_id", "span", "voltage_v")
 
 
 def daily_windows(
@@ -51,24 +53,34 @@ def daily_windows(
     return pl.concat(tables).sort("date", "asset_id", "width_mv", "low_mv")
 
 
-def rack_windows(store: Store, partition: Partition) -> pl.DataFrame:
-    """A group's day of rack windows as DAILY, less those that were filled in from neighbours."""
-    stored = store.read(partition.table(WINDOWS)).filter(pl.col("crossings") > 0)
-    table = stored.with_columns(
+def rack_windows(store: Store, *partitions: Partition) -> pl.DataFrame:
+    """Some days of rack windows as DAILY, less those that were filled in from neighbours."""
+    curves = (store.read_if_present(day.table(CURVES), _CURVE_COLUMNS) for day in partitions)
+    windows = pl.concat(store.read(day.table(WINDOWS), _WINDOW_COLUMNS) for day in partitions)
+    return _with_freed(windows, [each for each in curves if each is not None])
+
+
+def _with_freed(windows: pl.DataFrame, curves: list[pl.DataFrame]) -> pl.DataFrame:
+    """As DAILY, from the stored windows and the curves of the same days."""
+    table = windows.filter(pl.col("crossings") > 0).with_columns(
         pl.col("width_mv").cast(int), low_mv=(1000 * pl.col("low_v")).round().cast(int)
-    ).join(_freed(store, partition), ["rack_id", "width_mv", "low_mv"], "left")
-    return table.rename({"rack_id": "asset_id"}).select(DAILY.names()).cast(DAILY)
-
-
-def _freed(store: Store, partition: Partition) -> pl.DataFrame:
-    schema = pl.Schema({"rack_id": str, "width_mv": int, "low_mv": int, "dsrv_freed": float})
-    curves = store.read_if_present(partition.table(CURVES), ["rack_id", "span", "voltage_v"])
-    if curves is None or (curves := curves.filter(pl.col("span").is_finite())).is_empty():
-        return schema.to_frame()
-    values = freed_dsrv(curves["span"].to_numpy(), curves["voltage_v"].to_numpy().astype(float))
-    row, window = np.nonzero(np.isfinite(values))
-    columns = curves["rack_id"][row], [WIDTH_MV] * len(row), LOWS_MV[window], values[row, window]
-    return pl.DataFrame(dict(zip(schema, columns, strict=True)), schema)
+    )
+    freed = np.full(len(table), np.nan)
+    fitted = pl.concat(curves, how="vertical_relaxed") if curves else None
+    if fitted is not None and len(fitted := fitted.filter(pl.col("span").is_finite())):
+        values = freed_dsrv(fitted["span"].to_numpy(), fitted["voltage_v"].to_numpy().astype(float))
+        keys = ["date", "rack_id"]
+        found = (
+            table.with_row_index("row")
+            .filter(pl.col("low_mv").is_in(LOWS_MV.tolist()), width_mv=WIDTH_MV)
+            .join(fitted.select(keys).with_row_index("curve"), keys)
+        )
+        window = np.searchsorted(LOWS_MV, found["low_mv"].to_numpy())
+        freed[found["row"].to_numpy()] = values[found["curve"].to_numpy(), window]
+    column = pl.Series(np.where(np.isfinite(freed), freed, np.nan), nan_to_null=True)
+    return (
+        table.with_columns(asset_id="rack_id", dsrv_freed=column).select(DAILY.names()).cast(DAILY)
+    )
 
 
 def _cell_windows(store: Store, partition: Partition, parts: list[Asset]) -> pl.DataFrame:

@@ -1,13 +1,14 @@
 """Scoring a plant with a model: the ranking, and in words whatever limits each rack's figure."""
 
 from collections.abc import Sequence
-from datetime import date
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from models.normal import Z90
+from models.series import EPOCH
 from models.soh.smoothing import NEAR_DAYS
 from pipelines.assets import Asset
 from pipelines.health.course import Calibrated, Course, surprise_in_words
@@ -17,8 +18,10 @@ from pipelines.health.inputs import NONE_SET_ASIDE, to_changes
 from pipelines.health.model import HealthModel, Label, later_labels
 from pipelines.records.files import Event
 from pipelines.site import Site
+from pipelines.stages.rank.rack_days import RackDays, each_rack
 from pipelines.stages.rank.ranking import (
     HISTORY,
+    STATE_NUMBERS,
     Assessment,
     latest_state,
     rank_racks,
@@ -70,23 +73,23 @@ def assess(
         for rack in label.racks:
             tests_of.setdefault(rack, []).append(label)
 
-    states, notes = last_tests(labels, changes, surprises), no_data_notes(site, day_use)
+    states = last_tests(labels, changes, surprises)
     faded = bool(later_labels(tuple(labels)))
-    aside_of = set_aside.partition_by("rack_id", as_dict=True)
     present = daily.filter(pl.col("life") == pl.col("life").max().over("rack_id"))
-    for (rack_id,), life in present.partition_by("rack_id", as_dict=True).items():
-        start = life["start"][0]
-        if len(days := life.filter("has_data")):
-            state = states.get(rack_id, {}) | latest_state(site, days) | {"needs": _needs(days)}
-            tests = [test for test in tests_of.get(rack_id, []) if test.date >= start]
-            aside = aside_of.get((rack_id,), NONE_SET_ASIDE).filter(pl.col("date") >= start)
-            states[rack_id] = state
-            notes[rack_id] = _evidence_notes(site, state, days, aside, bool(labels), faded)
-            if model.reads_raw_windows and "dsr" in state["method"]:
-                notes[rack_id].append("from raw DSRv, which also rises with resistance")
-            notes[rack_id] += _test_notes(days, tests, calibrated) + _repair_notes(state)
-        elif life["replaced"][0]:
-            notes[rack_id] = [f"replaced on {start}; {NO_DATA} since"]
+    seen = present.filter("has_data").with_columns(used=pl.col("shortfall") == USED)
+    unseen = ~pl.col("rack_id").is_in(seen["rack_id"].unique().to_list())
+    notes = no_data_notes(site, day_use.filter(unseen))
+    for rack_id, days in each_rack(seen, (*STATE_NUMBERS, "used", "has_curve", "judged")):
+        state = states.get(rack_id, {}) | latest_state(site, days)
+        state["needs"] = _needs(days)
+        tests = [test for test in tests_of.get(rack_id, []) if test.date >= state["start"]]
+        states[rack_id] = state
+        notes[rack_id] = _evidence_notes(site, state, days, set_aside, bool(labels), faded)
+        if model.reads_raw_windows and "dsr" in state["method"]:
+            notes[rack_id].append("from raw DSRv, which also rises with resistance")
+        notes[rack_id] += _test_notes(days, tests, calibrated) + _repair_notes(state)
+    for rack_id, start in present.filter("replaced", unseen).select("rack_id", "start").rows():
+        notes[rack_id] = [f"replaced on {start}; {NO_DATA} since"]
     racks = rank_racks(site, states, notes, as_of)
     intervals = _joint_intervals(course, labels, calibrated, racks) if calibrated else {}
     history = shaped(daily.filter("has_data").sort("date", "rack_id"), HISTORY)
@@ -101,21 +104,19 @@ def no_data_notes(site: Site, day_use: pl.DataFrame) -> dict[str, list[str]]:
     return notes
 
 
-def _needs(days: pl.DataFrame) -> str:
-    read = days.filter(shortfall=USED)["date"]
-    unread = days.filter(pl.col("date") > read[-1]) if len(read) else days
-    if len(unread) < _UNREAD_WITH_DATA:
+def _needs(days: RackDays) -> str:
+    read = days.day[days.numbers["used"] == 1]
+    unread = int(np.count_nonzero(days.day > read[-1])) if len(read) else len(days.day)
+    if unread < _UNREAD_WITH_DATA or (len(read) and days.day[-1] - read[-1] < _UNREAD_DAYS):
         return ""
-    if len(read) and (days["date"][-1] - read[-1]).days < _UNREAD_DAYS:
-        return ""
-    return need_of(unread["shortfall"].tail(_UNREAD_DAYS))
+    return need_of(days.table["shortfall"].tail(min(unread, _UNREAD_DAYS)))
 
 
 def _evidence_notes(
     site: Site,
     state: dict[str, Any],
-    days: pl.DataFrame,
-    aside: pl.DataFrame,
+    days: RackDays,
+    set_aside: pl.DataFrame,
     tested: bool,
     faded: bool,
 ) -> list[str]:
@@ -126,7 +127,8 @@ def _evidence_notes(
 
     def why(after: date = date.min) -> str:
         later = pl.col("date") > after
-        return in_words(count_days(days.filter(later), aside.filter(later)))
+        aside = set_aside.filter(later, pl.col("date") >= state["start"], rack_id=state["rack_id"])
+        return in_words(count_days(days.table.filter(later), aside))
 
     notes = []
     if not state["judged"]:
@@ -141,18 +143,17 @@ def _evidence_notes(
         notes.append(f"no SOH: its interval would be over {MAX_WIDTH_PCT:g} points wide")
     if "bms_soc" in state["method"]:
         notes.append("depends on the BMS's state of charge")
-    read = days.filter("has_curve")["date"]
-    if len(read) and (state["as_of"] - read[-1]).days > site.model.stale_after_days:
-        notes.append(f"extrapolated: no usable voltage curve since {read[-1]}, as {why(read[-1])}")
+    read = days.day[days.numbers["has_curve"] == 1]
+    if len(read) and days.day[-1] - read[-1] > site.model.stale_after_days:
+        since = EPOCH + timedelta(int(read[-1]))
+        notes.append(f"extrapolated: no usable voltage curve since {since}, as {why(since)}")
     return notes
 
 
-def _test_notes(
-    days: pl.DataFrame, tests: Sequence[Label], calibrated: Calibrated | None
-) -> list[str]:
+def _test_notes(days: RackDays, tests: Sequence[Label], calibrated: Calibrated | None) -> list[str]:
     notes = []
-    if days["judged"][0]:
-        apart = {x.date: (days["date"] - x.date).dt.total_days().abs().sort()[0] for x in tests}
+    if days.numbers["judged"][0]:
+        apart = {x.date: np.abs(days.day - (x.date - EPOCH).days).min() for x in tests}
         far = [day for day, nearest in apart.items() if nearest > NEAR_DAYS]
         notes += [f"no data near the capacity test of {day}" for day in far[-1:]]
     if calibrated and (odd := [test for test in tests if test in calibrated.surprises]):
@@ -160,7 +161,7 @@ def _test_notes(
         last = odd[-1]
         if not any(x.date > last.date and len(x.racks) <= len(last.racks) for x in tests):
             notes.append(surprise_in_words(last, calibrated.surprises[last]))
-    if calibrated and not tests and not days["replaced"][0]:
+    if calibrated and not tests and not days.last["replaced"]:
         notes.append("no capacity test covers this rack")
     return notes
 

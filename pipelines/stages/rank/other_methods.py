@@ -7,8 +7,10 @@ from typing import Any
 import polars as pl
 
 from pipelines.site import Site
+from pipelines.stages.rank.rack_days import each_rack
 from pipelines.stages.rank.ranking import (
     HISTORY,
+    STATE_NUMBERS,
     Assessment,
     latest_state,
     rank_racks,
@@ -34,8 +36,7 @@ def assess_estimates(
     history = pl.concat([HISTORY.to_frame(), *tables], how="diagonal_relaxed")
     history = history.filter(pl.col("date") <= as_of).unique(["date", "rack_id"], keep="last")
     history = history.sort("date", "rack_id")
-    racks = history.partition_by("rack_id", as_dict=True)
-    states = {key[0]: latest_state(site, days) for key, days in racks.items()}
+    states = {rack: latest_state(site, days) for rack, days in each_rack(history, STATE_NUMBERS)}
     if isinstance(otherwise, str):
         otherwise = {str(rack): [otherwise] for rack in site.plant.racks}
     notes = dict(otherwise)

@@ -13,8 +13,7 @@ from pipelines.health.dsr_windows import with_windows
 from pipelines.health.inputs import (
     curve_stamps,
     load_curves,
-    load_events,
-    load_labels,
+    load_events_and_labels,
     load_set_aside,
     to_changes,
 )
@@ -48,8 +47,7 @@ def rank(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
             until = f" up to {scope.end}" if scope.end else ""
             raise InputError(f"{workdir.root}: no validated data{until}, so nothing to rank.")
         as_of = scope.end or max(days[-1].day, expected_day(workdir) or date.min)
-        events = load_events(site, workdir)
-        labels = load_labels(site, workdir, events, scope.end)[0]
+        events, labels, _ = load_events_and_labels(site, workdir, scope.end)
         inputs, score = _scorer(site, workdir, scope, as_of, events, labels)
         settings = site.plant.model_dump(), site.model.end_of_life_pct, site.model.stale_after_days
         tests = [label.model_dump() for label in labels]

@@ -5,21 +5,27 @@ from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from models.normal import Z90
-from models.series import EPOCH
+from models.series import EPOCH, Bools
 from models.soh.level import present_level
 from models.soh.trend import end_of_life, fit_trend
 from pipelines.assets import Asset
 from pipelines.health.day_use import SCHEMA as DAY_USE
 from pipelines.health.model import Label
 from pipelines.site import Site
+from pipelines.stages.rank.rack_days import RackDays
 
 _SOH = ("soh_pct", "soh_low_pct", "soh_high_pct")
 _TREND = ("fade_pct_per_year", "fade_before_knee_pct_per_year")
 _DATES = ("knee_date", "eol_date", "eol_early_date", "eol_late_date")
 _RESISTANCE = ("resistance_mohm", "resistance_growth_pct", "resistance_excess_pct")
+STATE_NUMBERS = (
+    *(*_RESISTANCE, "bms_soh_pct", "soh_pct", "loss_pct", "against_peers_pct", "sensor"),
+    *("current_offset_a", "daily_excess_pct", "apart_pct"),
+)
 # Readings are averaged until their standard error is this small: a C-rate, and percent.
 _OFFSET_ERROR, _EXCESS_ERROR_PCT = 0.001, 1.5
 
@@ -77,26 +83,24 @@ def shaped(table: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
     )
 
 
-def latest_state(site: Site, days: pl.DataFrame) -> dict[str, Any]:
-    """One rack's row of `racks`, from its days since it was last replaced."""
-    last = days.row(-1, named=True)
+def latest_state(site: Site, days: RackDays) -> dict[str, Any]:
+    """One rack's row of `racks`, from its days since it was last replaced, with STATE_NUMBERS."""
+    last = days.last
     state = {**last, "as_of": last["date"], "knee": False}
-    recent = days.filter(pl.col("date") > last["date"] - timedelta(site.model.stale_after_days))
+    recent = days.day > days.day[-1] - site.model.stale_after_days
     for name in (*_RESISTANCE, "bms_soh_pct"):
-        if name in days and len(few := recent[name].drop_nulls()):
-            state[name] = few[-1]
+        if len(few := days.known(name, recent)[1]):
+            state[name] = float(few[-1])
     state |= _levels(site, days, recent)
     # Without tests, the curves' own scale still shows a rate and a knee.
     course = "soh_pct" if last["soh_pct"] is not None else "loss_pct"
-    if course not in days or last[course] is None:
+    if last.get(course) is None:
         return state
-    known = days.drop_nulls(course)
-    values = known[course].to_numpy() * (1 if course == "soh_pct" else -1)
+    day, values = days.known(course)
+    values = values * (1 if course == "soh_pct" else -1)
     sd = (last["soh_high_pct"] - last["soh_pct"]) / Z90 if course == "soh_pct" else 0.0
-    peers = None
-    if "against_peers_pct" in known and not known["against_peers_pct"].null_count():
-        peers = values + known["against_peers_pct"].to_numpy()
-    day = known["date"].cast(pl.Int64).to_numpy()
+    against = days.numbers["against_peers_pct"][~np.isnan(days.numbers[course])]
+    peers = None if np.isnan(against).any() else values + against
     trend = fit_trend(day, values, last.get("index_sd", sd), peers)
     if trend is None:
         return state
@@ -110,21 +114,19 @@ def latest_state(site: Site, days: pl.DataFrame) -> dict[str, Any]:
     return state
 
 
-def _levels(site: Site, days: pl.DataFrame, recent: pl.DataFrame) -> dict[str, float | None]:
+def _levels(site: Site, days: RackDays, recent: Bools) -> dict[str, float | None]:
     """The figures that raise a task on their own, each with a standard error."""
-    if "sensor" in days:
-        days = days.filter(pl.col("sensor") == pl.col("sensor").last())
+    present = days.numbers["sensor"] == days.last["sensor"] if "sensor" in days.last else True
 
     def level(name: str, wanted_error: float) -> tuple[float | None, float | None]:
-        if name not in days or not recent[name].count() or not days[name].count():
+        day, values = days.known(name, present)
+        if not len(day) or np.isnan(days.numbers[name][recent]).all():
             return None, None
-        known = days.drop_nulls(name)
-        day = known["date"].cast(pl.Int64).to_numpy()
-        return present_level(day, known[name].to_numpy(), wanted_error)
+        return present_level(day, values, wanted_error)
 
     offset = level("current_offset_a", _OFFSET_ERROR * site.cell.capacity_ah)
     found = {"current_offset_a": offset[0], "current_offset_error_a": offset[1]}
-    if "daily_excess_pct" in days:
+    if "daily_excess_pct" in days.last:
         excess = level("daily_excess_pct", _EXCESS_ERROR_PCT)[0]
         error = level("apart_pct", _EXCESS_ERROR_PCT)[1]
         # Growth is a difference from the rack's first days, which were read no better.

@@ -25,33 +25,38 @@ def summarise_windows(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -
     store, racks = workdir.store, [str(rack) for rack in site.plant.racks]
     with workdir.locked(["results"]):
         months = defaultdict(list)
-        daily = store.stamps(WINDOWS, Scope(None, scope.end, (*site.plant.group_numbers,)))
+        history = Scope(None, scope.end, (*site.plant.group_numbers,))
+        daily = store.stamps(WINDOWS, history)
         for day in daily:
-            months[day._replace(day=day.day.replace(day=1))].append(day)
+            months[Partition(day.day.replace(day=1), day.group)].append(day)
         stamps = {
-            month: digest(_VERSION, [(day, daily[day]) for day in days])
+            month: digest(_VERSION, month, [(day.day.day, daily[day]) for day in days])
             for month, days in months.items()
         }
         stamp = digest(list(stamps.values()), racks)
         if store.stamp(Published.DSR_WINDOWS) == stamp:
             return Outcome(0, "up to date")
-        due = [
-            month for month in months if store.stamp(month.table(WINDOW_MONTHS)) != stamps[month]
-        ]
+        stored = store.stamps(WINDOW_MONTHS, history)
+        due = [month for month in months if stored.get(month) != stamps[month]]
         for month in due:
             store.write(
                 month.table(WINDOW_MONTHS), _sum_up(store, month.day, months[month]), stamps[month]
             )
-        table = pl.concat(
-            [MONTHLY.to_frame(), *(store.read(x.table(WINDOW_MONTHS)) for x in months)]
-        )
+        table = pl.concat([MONTHLY.to_frame(), *_read_months(store, history, list(months))])
         store.write(Published.DSR_WINDOWS, table.filter(pl.col("rack_id").is_in(racks)), stamp)
     return Outcome(len(due) or 1, f"DSR windows of {len(due):,} group-months")
 
 
+def _read_months(store: Store, history: Scope, months: list[Partition]) -> list[pl.DataFrame]:
+    """Through the store's cache, unless it would give other months or another order."""
+    is_whole = store.partitions(WINDOW_MONTHS, history) == months
+    whole = store.read_dataset(WINDOW_MONTHS, history) if is_whole else None
+    return [store.read(x.table(WINDOW_MONTHS)) for x in months] if whole is None else [whole]
+
+
 def _sum_up(store: Store, month: date, days: list[Partition]) -> pl.DataFrame:
     """Medians of the days, since one step of current can raise a day's DSRv a thousandfold."""
-    daily = pl.concat(rack_windows(store, day) for day in days).rename({"asset_id": "rack_id"})
+    daily = rack_windows(store, *days).rename({"asset_id": "rack_id"})
     keys = ("rack_id", "width_mv", "low_mv")
     table = daily.group_by(keys).agg(pl.sum("crossings"), pl.median(*RATIOS), days=pl.len())
     table = table.with_columns(month=pl.lit(f"{month:%Y-%m}"))

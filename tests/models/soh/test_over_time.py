@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from models.soh.peers import find_gain_steps, gain_factors, outlier_limit
-from models.soh.tracking import Readings, fit_noise, track
+from models.soh.tracking import YEAR_DAYS, Readings, fit_noise, track
 from models.soh.trend import Trend, end_of_life, fit_trend
 
 DAY = np.arange(540)
@@ -88,3 +88,18 @@ def test_the_outlier_limit_follows_the_spread_of_many_racks_and_only_so_far():
     assert outlier_limit(values, 3.0) == pytest.approx(5.19, abs=0.01)
     assert outlier_limit(0.1 * values, 3.0) == outlier_limit(values[:6], 3.0) == 3.0
     assert outlier_limit(10 * values, 3.0) == 7.5
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_knee_is_the_best_of_the_bent_lines_fitted_one_by_one(seed):
+    rng = np.random.default_rng(seed)
+    day = np.sort(rng.choice(700, 55, replace=False))
+    years = (day - day[-1]) / YEAR_DAYS
+    soh = 95 - 2 * years - 9 * np.maximum(years + rng.uniform(0.5, 1), 0) + rng.normal(0, 0.1, 55)
+    fits = []
+    for bend in years[(day >= day[0] + 28) & (day <= day[-1] - 14)]:
+        design = np.column_stack([np.ones(55), years, np.maximum(years - bend, 0)])
+        (_, before, extra), (misfit,), *_ = np.linalg.lstsq(design, soh)
+        fits.append((misfit, -before, -before - extra))
+    found = fit_trend(day, soh, 0.1)
+    assert (found.rate_before, found.rate) == pytest.approx(min(fits)[1:])

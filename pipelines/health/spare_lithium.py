@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from models.soh.calibration import Calibration
+from models.soh.smoothing import NEAR_DAYS
 from models.soh.spare_lithium import AMOUNTS_PCT, PRIOR_CHANCE, Spare
 from pipelines.health.course import Course
 from pipelines.health.model import HealthModel, Source, later_labels
@@ -18,8 +19,11 @@ _RULED_OUT = -4.0
 def with_spare_lithium(
     model: HealthModel, source: Source, rows: pl.DataFrame, index: pl.DataFrame
 ) -> Source:
-    """An electrode source with the chance of each spare, once a test has measured fade."""
+    """An electrode source with the chance of each spare, if tests have checked its fade."""
     if source.kind != "electrode" or not later_labels(model.labels):
+        return source
+    first_read = rows["date"].filter(index["index"].is_finite()).sort()[0]
+    if len({x.date for x in model.labels if (first_read - x.date).days <= NEAR_DAYS}) < 2:
         return source
 
     def given(spare: Spare) -> Source:

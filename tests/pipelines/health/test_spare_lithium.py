@@ -17,7 +17,7 @@ RACKS = [f"G0{group}-R0{rack}" for group in (1, 2, 3) for rack in (1, 2, 3, 4)]
 YEARS = np.linspace(0, 2, 5)
 
 
-def last_errors(spare_pct, tested=(0, 2)):
+def last_errors(spare_pct, tested=(0, 2), read_from=0):
     """The source, and the error of each rack's SOH two years on, when the modes are read truly."""
     rng = np.random.default_rng(0)
     material = rng.uniform(1.5, 2.5, (12, 1)) * YEARS
@@ -40,6 +40,8 @@ def last_errors(spare_pct, tested=(0, 2)):
     rows = build_timeline(pl.concat([SCHEMA.to_frame(), keys], how="diagonal"), START, labels, [])
     modes = {"shift": lithium.ravel(), "material": material.ravel()}
     index = pl.DataFrame({"index": (lithium + material).ravel(), "index_sd": 0.27, **modes})
+    index = index.select(pl.when(pl.Series(np.tile(YEARS, 12) >= read_from)).then(pl.all()))
+    index = index.fill_null(np.nan)
     model = HealthModel(
         method="electrode", commissioned=START, data_start=START, data_end=days[-1], labels=labels
     )
@@ -57,5 +59,6 @@ def test_lost_lithium_costs_capacity_only_where_the_tests_say_so(spare_pct, chan
     assert Source.model_validate_json(source.model_dump_json()) == source
 
 
-def test_one_test_cannot_tell_and_leaves_the_question_open():
+def test_the_question_stays_open_until_curves_have_been_read_between_two_tests():
+    assert last_errors(6, read_from=1)[0].spare is None
     assert last_errors(6, tested=(0,))[0].spare is None

@@ -131,7 +131,7 @@ def test_one_test_gives_wider_intervals_and_says_so(sound):
 
 def test_data_that_begin_after_commissioning(sound):
     racks = sound.refitted(sound.curves.filter(pl.col("date") >= SPEC.date_of(365)))
-    assert racks["inside"].sum() >= 6
+    assert racks["inside"].sum() >= 7
     # Half a year of curves that barely reach graphite's step leaves the index's scale 30 % high.
     assert racks["error"].mean() < 1.3
     assert racks.select(pl.corr("soh_pct", "true_pct")).item() > 0.8

@@ -77,10 +77,12 @@ def day_reasons(site: Site, course: Course) -> pl.DataFrame:
             ),
         ]
     else:
+        # It takes every curve to tell, and matters only if one of them went unread.
+        unread = course.rows.select((has("rms_v") & ~pl.col("read_from_voltage")).any()).item()
         cases = in_order(
             (pl.col("poor_fit"), _POOR_FIT),
             (has("rms_v") & ("electrode" in model.overruled), _OVERRULED),
-            (has("rms_v") & is_flat(site, course.rows), _FLAT),
+            (has("rms_v") & (unread and is_flat(site, course.rows)), _FLAT),
             (has("rms_v"), _UNLEARNED),
             (has("steady_span") & ("window" in model.overruled), _OVERRULED),
             (has("steady_span"), _NARROW),

@@ -37,7 +37,9 @@ def daily_health(
         for part in np.split(np.arange(len(rows)), range(_CHUNK, len(rows), _CHUNK)):
             estimate = calibrated.calibration.health(part, baseline[part])
             soh[part], sd[part] = estimate.mean, estimate.sd
-            energy[part] = calibrated.calibration.capacity(part) * calibrated.rack_kwh / 100
+        firsts, which = np.unique(baseline, return_inverse=True)
+        at_first_kwh = calibrated.calibration.capacity(firsts) * calibrated.rack_kwh / 100
+        energy = soh / 100 * at_first_kwh[which]
     loss = points.parts @ calibrated.calibration.gains if calibrated else points.ageing
 
     judged = pl.col("judged")

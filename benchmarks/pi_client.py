@@ -27,12 +27,13 @@ from pathlib import Path
 from pipelines.historian.pi.pull import pull
 from pipelines.scope import Scope
 from pipelines.site import load_site
-from pipelines.storage.store import Store
+from pipelines.workdir import Workdir
 
 site = load_site(Path(sys.argv[1]))
 with tempfile.TemporaryDirectory() as folder:
+    store = Workdir.open(site, Path(folder)).store
     began = time.process_time()
-    tally = pull(site, Store(folder), Scope(site.plant.commissioned, site.plant.commissioned))
+    tally = pull(site, store, Scope(site.plant.commissioned, site.plant.commissioned))
     print([tally.values, time.process_time() - began])
 """
 

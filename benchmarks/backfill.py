@@ -59,7 +59,7 @@ def measure(site_file: Path, workdir: Path, checkout: Path = _HERE) -> tuple[flo
 
 
 def from_nothing(site_file: Path, workdir: Path, checkout: Path) -> tuple[float, float, float]:
-    small = replace(full_plant(0), groups=1, racks_per_group=4, days=(0, 1, 40, 41), faults=())
+    small = replace(full_plant(1), groups=1, racks_per_group=4, days=(0, 1, 40, 41), faults=())
     with TemporaryDirectory() as folder:
         measure(write_site(small, Path(folder)), Path(folder) / "work", checkout)
     shutil.rmtree(workdir, ignore_errors=True)

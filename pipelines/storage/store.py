@@ -14,6 +14,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import date
+from functools import lru_cache
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ import pyarrow.parquet as pq
 from pipelines.errors import BessError, InputError
 from pipelines.scope import EVERYTHING, Partition, Scope
 from pipelines.storage.atomic import write_atomically
-from pipelines.storage.file_states import FileState, file_states
+from pipelines.storage.file_states import FileState, file_states, remembers_folders
 
 _STAMP_KEY = "bess.stamp"
 _PARTITION = re.compile(r"(\d{4}-\d\d-\d\d)/G(\d+)")
@@ -47,6 +48,13 @@ def digest(*parts: object) -> str:
 def stamp_in(metadata: Mapping[bytes, bytes] | None) -> str:
     """The stamp in a table's metadata."""
     return (metadata or {}).get(_STAMP_KEY.encode(), b"").decode()
+
+
+@lru_cache(256)
+def _groups_in(names: tuple[str, ...], wanted: tuple[int, ...] | None) -> list[tuple[int, int]]:
+    """Each wanted group among a day's files, in order, with the place of its last file."""
+    places = {int(m[1]): n for n, m in enumerate(map(_FILE.fullmatch, names)) if m}
+    return sorted(pair for pair in places.items() if wanted is None or pair[0] in wanted)
 
 
 def _read_local(path: str) -> pa.Buffer:
@@ -218,8 +226,8 @@ class Store:
 
     def partitions(self, dataset: str, scope: Scope = EVERYTHING) -> list[Partition]:
         """The stored partitions of a dataset, by day and then group."""
-        if self.local and scope.start:
-            # Only the days in scope are listed.
+        if self.local and (scope.start or remembers_folders()):
+            # Only the days in scope are listed, and most of those have been already.
             return list(self.states(dataset, scope))
         matches = filter(None, map(_PARTITION.search, self.names(dataset)))
         found = {Partition(date.fromisoformat(m[1]), int(m[2])) for m in matches}
@@ -235,11 +243,11 @@ class Store:
             except FileNotFoundError:
                 days = []
             for day in filter(scope.has_day, map(date.fromisoformat, days)):
-                for state in file_states(folder := f"{top}/{day}"):
-                    named = _FILE.fullmatch(state[0], len(folder))
-                    if named and scope.has_group(group := int(named[1])):
-                        found[Partition(day, group)] = state
-        return dict(sorted(found.items()))
+                states = list(file_states(folder := f"{top}/{day}"))
+                names = tuple([state[0][len(folder) :] for state in states])
+                for group, n in _groups_in(names, scope.groups and tuple(scope.groups)):
+                    found[Partition(day, group)] = states[n]
+        return found
 
     def stamps(self, dataset: str, scope: Scope = EVERYTHING) -> dict[Partition, str | None]:
         """The stamp of each partition of a dataset, in order."""

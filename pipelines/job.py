@@ -17,6 +17,7 @@ from pipelines.compute.settled import LastRun, Said, forget_last_run, unsettled_
 from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
 from pipelines.storage import tables as t
+from pipelines.storage.file_states import remembering_folders
 from pipelines.storage.tables import Published, Table
 from pipelines.workdir import Workdir, group_locks
 
@@ -190,6 +191,7 @@ def run_job(
     # A whole job holds every lock, so that it is refused at once and not half way.
     with workdir.locked([*group_locks(site, scope), "results"]), ExitStack() as held:
         last = LastRun(site, workdir, scope)
+        held.enter_context(remembering_folders(workdir.store.root))
         if (warned := last.standing_warnings()) is not None:
             for step in STEPS:
                 texts = tuple(text for own, said in warned if own == step for text in said.warnings)

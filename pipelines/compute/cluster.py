@@ -38,6 +38,7 @@ _GraphOf = Callable[[int, Callable[..., Any]], list["Task"]]
 _PROCESSES_FROM_WORK = 3000
 _CELLS_PER_WORK = 30
 _QUEUED_PER_THREAD = 8
+_LEAST_TASKS, _MOST_BUNDLED = 100, 8
 # With fewer, items that are split into many tasks end in waves, between which workers wait.
 _LEAST_ITEMS_PER_THREAD = 3
 
@@ -95,11 +96,19 @@ def run_tasks(
     """
     from dask.task_spec import DataNode, Task
 
-    def graph_of(index: int, call: Callable[..., Any]) -> list[Task]:
-        return [Task(f"task-{uuid.uuid4().hex}", call, task, DataNode(None, items[index]))]
+    # Dask spends milliseconds on each task, so a long list goes in bundles.
+    each = min(len(items) // _LEAST_TASKS + 1, _MOST_BUNDLED)
+    bundles = [items[n : n + each] for n in range(0, len(items), each)]
 
-    size = _Size(len(items), len(items), len(items) * site.plant.racks_per_group)
-    return _run(site, workdir, graph_of, size, label)
+    def graph_of(index: int, call: Callable[..., Any]) -> list[Task]:
+        return [Task(f"task-{uuid.uuid4().hex}", call, _each, task, DataNode(None, bundles[index]))]
+
+    size = _Size(len(bundles), len(bundles), len(items) * site.plant.racks_per_group)
+    return [result for some in _run(site, workdir, graph_of, size, label) for result in some]
+
+
+def _each(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    return [task(item) for item in items]
 
 
 def run_split_tasks(

@@ -1,5 +1,6 @@
 """One-to-All on Dask, a task per group, month by month against a reference month."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from datetime import date
 from functools import cache, partial
@@ -51,9 +52,12 @@ def one_to_all(
     store, due = workdir.store, []
     stamps = store.stamps(SEGMENTS, Scope(end=end))
     groups = [n for n in site.plant.group_numbers if len(site.plant.racks_of(n)) >= _MIN_RACKS]
+    days_of = defaultdict(list)
+    for partition in stamps:
+        days_of[partition.group].append(partition)
     for group in groups:
         months = {}
-        for month, found in groupby((p for p in stamps if p.group == group), _month):
+        for month, found in groupby(days_of[group], _month):
             days = list(found)
             days = days[:: -(-len(days) // _MAX_DAYS)]
             months[month] = _Month(days, digest(_VERSION, month, [stamps[day] for day in days]))

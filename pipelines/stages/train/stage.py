@@ -8,7 +8,7 @@ import polars as pl
 
 from pipelines.health.course import Course
 from pipelines.health.dsr_windows import with_windows
-from pipelines.health.inputs import curve_stamps, load_curves, load_events, load_labels, to_changes
+from pipelines.health.inputs import curve_stamps, load_curves, load_events_and_labels, to_changes
 from pipelines.health.model import Change, Label
 from pipelines.health.placed import remembering
 from pipelines.registry import CHAMPION, Registry
@@ -33,8 +33,7 @@ def train(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
     """Register a version if tests, layout or settled data have changed, or the last is old."""
     with workdir.locked(["results"]), remembering(workdir):
         stamps = curve_stamps(workdir, scope)
-        events = load_events(site, workdir)
-        labels, warnings = load_labels(site, workdir, events, scope.end)
+        events, labels, warnings = load_events_and_labels(site, workdir, scope.end)
         if not stamps:
             return Outcome(0, "no indicators yet", tuple(warnings))
         review = Review(Registry.open(site, workdir))

@@ -17,9 +17,9 @@ def refuse_password(url: str | None) -> str | None:
 class Dask(Section):
     scheduler: str | None = None
     """The address of a running scheduler. `BESS_DASK_SCHEDULER` overrides it. Without it, each run
-    starts a local cluster."""
+    uses threads or starts a local cluster."""
     workers: int | None = Field(None, ge=1, le=256)
-    """The size of the local cluster. By default, one worker a core, up to 8."""
+    """The number of local threads or processes. By default, one a core, up to 8."""
     processes: bool | None = None
     """`true` for processes and `false` for threads. By default the amount of work decides."""
     timeout_s: float = Field(30.0, gt=0)

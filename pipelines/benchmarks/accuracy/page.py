@@ -143,12 +143,12 @@ def _pybamm_plants(scratch: Path) -> list[str]:
         "resistance, at a pace that changes after the first year. There are 12 racks, each on its",
         "own converter, with one or two days of data every half year and group tests when new and",
         "a year on. They are scored a year after that, with one knee and one resistance fault.\n",
-        "The estimator was shaped on the seen plants, and on about 40 more of the same parameter",
-        "sets. The unseen ones have other seeds, were named beforehand and had no part in it. No",
-        "seen plant uses ORegan2022, which describes the same commercial cell as Chen2020 and",
-        "OKane2022. Marquis2019 is not used, as its true SOH rises when it loses lithium. The",
-        "racks of a plant err together, so the share inside the intervals is less sure than their",
-        "number suggests.\n",
+        "The estimator was shaped on the seen plants, and on about 100 more of the same parameter",
+        "sets. Every parameter set has seen plants, so the unseen ones test new wear, duty and",
+        "sensors, and not a new cell. They are new seeds, were named beforehand and were scored",
+        "once. Marquis2019 is not used, as its true SOH rises when it loses lithium. The racks of a",
+        "plant err together, so the share inside the intervals is less sure than their number",
+        "suggests.\n",
         *_table(("parameter set", "duty", "method", *_SCORE_HEADINGS), rows),
     ]
 

@@ -146,8 +146,8 @@ def _pybamm_plants(scratch: Path) -> list[str]:
         "The estimator was shaped on the seen plants, and on about 100 more of the same parameter",
         "sets. Every parameter set has seen plants, so the unseen ones test new wear, duty and",
         "sensors, and not a new cell. They are new seeds, were named beforehand and were scored",
-        "once. Marquis2019 is not used, as its true SOH rises when it loses lithium. The racks of a",
-        "plant err together, so the share inside the intervals is less sure than their number",
+        "once. Marquis2019 is not used, as its true SOH rises when it loses lithium. The racks of",
+        "a plant err together, so the share inside the intervals is less sure than their number",
         "suggests.\n",
         *_table(("parameter set", "duty", "method", *_SCORE_HEADINGS), rows),
     ]

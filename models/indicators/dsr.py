@@ -15,6 +15,8 @@ from models.series import Bools, Floats, Ints, RackSeries
 # DSRa divides by the current, so a current near zero would give noise without bound.
 MIN_DSRA_C_RATE = 0.02
 _USUAL_CROSSINGS = 2048
+# A regression on a product runs wild outside its data, so a fill may leave them by this factor.
+_FILL_REACH = 2.0
 
 
 @dataclass(frozen=True)
@@ -260,15 +262,16 @@ def fill_from_neighbours(table: Floats, min_r2: float = 0.9) -> Floats:
     Returns
     -------
     filled
-        A copy. A column with under eight complete rows is left as it is too.
+        A copy. A column with under eight complete rows is left as it is too. Both windows below
+        must be measured, and a fill lies between half the least and twice the most in those rows.
 
     References
     ----------
-    T. The two conditions are our own.
+    T. The conditions are our own.
     """
     filled = table.copy()
     for column in range(2, table.shape[1]):
-        a, b, target = filled[:, column - 2], filled[:, column - 1], table[:, column]
+        a, b, target = table[:, column - 2 : column + 1].T
         known = np.isfinite(a) & np.isfinite(b)
         train, wanted = known & np.isfinite(target), known & np.isnan(target)
         if train.sum() < 8 or not wanted.any():
@@ -277,5 +280,7 @@ def fill_from_neighbours(table: Floats, min_r2: float = 0.9) -> Floats:
         design = np.column_stack([np.ones(len(a)), a, b, a * b])
         weights = np.linalg.lstsq(design[train], target[train])[0]
         if np.var(target[train] - design[train] @ weights) <= (1 - min_r2) * np.var(target[train]):
-            filled[wanted, column] = design[wanted] @ weights
+            fills, seen = design[wanted] @ weights, target[train]
+            near = (fills >= seen.min() / _FILL_REACH) & (fills <= seen.max() * _FILL_REACH)
+            filled[wanted, column] = np.where(near, fills, np.nan)
     return filled

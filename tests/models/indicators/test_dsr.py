@@ -90,6 +90,22 @@ def test_a_missing_window_is_filled_only_where_its_neighbours_explain_it():
     assert np.isnan(filled[:5, 3]).all()
 
 
+def test_a_fill_rests_on_measured_windows_and_never_on_another_fill():
+    table = np.random.default_rng(3).uniform(1, 2, (40, 2))
+    for _ in range(2):
+        table = np.column_stack([table, table[:, -2] * table[:, -1]])
+    table[0, 2:] = np.nan
+    assert np.isfinite(fill_from_neighbours(table)[0]).tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize("below", [1e-3, 1e3])
+def test_a_fill_far_from_all_that_was_measured_is_left_out(below):
+    a, b = np.random.default_rng(4).uniform(1, 2, (2, 40))
+    table = np.column_stack([a, b, a * b])
+    table[0] = below, below, np.nan
+    assert np.isnan(fill_from_neighbours(table)[0, 2])
+
+
 def test_correlations_on_the_measured_cells(data):
     found = np.array([correlations(cell)[:2] for cell in load_cells(data)])
     assert found[:, 0] == pytest.approx([0.969, 0.944, 0.957, 0.976, 0.970, 0.971], abs=0.02)

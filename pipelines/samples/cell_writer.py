@@ -149,7 +149,7 @@ class CellWriter:
 
     def _merge(self, day: date, rack: Asset) -> str:
         pieces, count = self._pieces.pop((day, rack)), self._plant.cells_per_rack
-        stored = self._store.stamp(cell_store.samples_table(day, rack))
+        stored, old = self._store.stamp(cell_store.samples_table(day, rack)), None
         if stored and (not self._replace or (day, rack) in self._begun):
             old = cell_store.read_cells(self._store, self._plant, day, rack)
             second = (old.time_s % DAY_S).astype(np.int32)
@@ -158,8 +158,10 @@ class CellWriter:
         seconds, millivolts = _overlay(sorted(pieces, key=lambda p: not p.beneath), count)
         merged = CellVoltages(seconds + cell_store.midnight_s(day), millivolts)
         stamp = cell_store.stamp_of(merged)
-        if stamp != stored:
-            cell_store.write_cells(self._store, self._plant, day, rack, merged, stamp)
+        # The stored stamp may be of another kind of digest, and the day's indicators rest on it.
+        if stored and (stamp == stored or (old is not None and stamp == cell_store.stamp_of(old))):
+            return stored
+        cell_store.write_cells(self._store, self._plant, day, rack, merged, stamp)
         return stamp
 
 

@@ -27,7 +27,7 @@ from pipelines.assets import Asset
 from pipelines.errors import BessError, InputError
 from pipelines.scope import Partition
 from pipelines.site.plant import Plant
-from pipelines.storage.store import Store, digest, stamp_in
+from pipelines.storage.store import Store, digest, quick_digest, stamp_in
 from pipelines.storage.tables import CELL_INDEX, CELL_LAST_HOUR, CELL_SAMPLES
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ class Unlisted:
 
 
 def stamp_of(cells: CellVoltages) -> str:
-    return digest(cells.time_s.data, np.ascontiguousarray(cells.millivolts).data)
+    return quick_digest([cells.time_s.data, np.ascontiguousarray(cells.millivolts).data])
 
 
 def write_cells(

@@ -11,7 +11,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import date
 from functools import lru_cache
@@ -23,6 +23,7 @@ import fsspec
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
+import xxhash
 
 from pipelines.errors import BessError, InputError
 from pipelines.scope import EVERYTHING, Partition, Scope
@@ -42,6 +43,14 @@ def digest(*parts: object) -> str:
             part = json.dumps(part, sort_keys=True, default=str).encode()
         state.update(part)
         state.update(b"\0")
+    return state.hexdigest()[:20]
+
+
+def quick_digest(pieces: Iterable[bytes | memoryview]) -> str:
+    """A digest of the joined pieces, ten times as quick. It shows change, but not forgery."""
+    state = xxhash.xxh3_128()
+    for piece in pieces:
+        state.update(piece)
     return state.hexdigest()[:20]
 
 

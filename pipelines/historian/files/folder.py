@@ -1,8 +1,7 @@
 """Finding a site's export files, and reading one."""
 
-import hashlib
 from concurrent.futures import Executor
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,9 +12,11 @@ from pipelines.historian.files.intake import Intake
 from pipelines.historian.files.ledger import Ledger, Version
 from pipelines.reading.grid import is_parquet
 from pipelines.site import Site
+from pipelines.storage.store import quick_digest
 
 SUFFIXES = (".parquet", ".pq", ".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _PACKED = (".gz", ".zip", ".7z", ".bz2", ".xz", ".zst")
+_PIECE_BYTES = 2**20
 
 
 class Export(NamedTuple):
@@ -83,8 +84,8 @@ def identify(exports: list[Export], ledgers: list[Ledger], pool: Executor) -> li
 
 def _digest(path: Path) -> str:
     try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()[:20]
+        with path.open("rb", buffering=0) as file:
+            return quick_digest(iter(partial(file.read, _PIECE_BYTES), b""))
     except OSError:
         # Reading it will say why, once the other files are stored.
         return "unreadable"

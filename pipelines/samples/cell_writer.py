@@ -17,6 +17,7 @@ from pipelines.assets import Asset
 from pipelines.errors import InputError
 from pipelines.samples import cells as cell_store
 from pipelines.samples.cells import DAY_S, Unlisted
+from pipelines.samples.coded_columns import CodedColumns
 from pipelines.scope import Partition
 from pipelines.site import Site
 from pipelines.storage.store import Store
@@ -114,8 +115,12 @@ class CellWriter:
         """One row of `volts` for each of `cells`. NaN is no record, and infinity a bad state."""
         numbers = np.asarray(cells, np.int32)
         millivolts = np.empty((len(numbers), len(time_us)), np.int16)
-        for row, values in zip(millivolts, volts, strict=True):
-            _to_millivolts(values, ABSENT, row)
+        if isinstance(volts, CodedColumns):
+            _to_millivolts(volts.values, ABSENT, table := np.empty(len(volts.values), np.int16))
+            volts.spell_out(table, millivolts)
+        else:
+            for row, values in zip(millivolts, volts, strict=True):
+                _to_millivolts(values, ABSENT, row)
         for day, kept, second in _by_day(time_us):
             self._hold(day, rack, _Piece(second, numbers, millivolts[:, kept]))
 
@@ -188,9 +193,10 @@ def _by_day(time_us: Ints) -> list[tuple[date, slice | Ints, NDArray[np.int32]]]
     """Each UTC day, where its instants stand, and their seconds after midnight."""
     if not len(time_us):
         return []
-    days, second = np.divmod(np.asarray(time_us, np.int64) // _US, DAY_S)
-    if days.min() == days.max():
-        return [(EPOCH + timedelta(int(days[0])), slice(None), second.astype(np.int32))]
+    time_s = np.asarray(time_us, np.int64) // _US
+    if (day := int(time_s.min()) // DAY_S) == time_s.max() // DAY_S:
+        return [(EPOCH + timedelta(day), slice(None), (time_s - day * DAY_S).astype(np.int32))]
+    days, second = np.divmod(time_s, DAY_S)
     order = np.argsort(days, kind="stable")
     parts = np.split(order, np.flatnonzero(np.diff(days[order])) + 1)
     return [(EPOCH + timedelta(int(days[p[0]])), p, second[p].astype(np.int32)) for p in parts]

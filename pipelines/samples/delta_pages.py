@@ -4,17 +4,25 @@ The format is Apache's (parquet-format, Encodings.md). One call does all of a fi
 without the GIL, where Arrow takes it back after each, so threads can work side by side.
 """
 
-import sys
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
 from models.series import Ints
+from pipelines.samples.varints import (
+    Bytes,
+    Words,
+    get,
+    index,
+    put,
+    unzigzag,
+    wide,
+    words_of,
+    zigzag,
+)
 
-Bytes = NDArray[np.uint8]
-Words = NDArray[np.uint64]
 Columns = NDArray[np.signedinteger]
 """One row for each column."""
 
@@ -25,9 +33,6 @@ _MOST_BITS = 24
 SLACK = 8
 """Whole words are read and written, so this many bytes must follow the last page."""
 _CRC_POLYNOMIAL = 0xEDB88320
-# Numba needs these widths spelt out; to Python's eyes all are whole numbers.
-_index: Any = np.uint64
-_wide: Any = np.int64
 
 
 class Form(NamedTuple):
@@ -55,20 +60,16 @@ def write_pages(columns: Columns, header: Form, file: Bytes, at: int) -> Ints:
     if columns.itemsize > 2 and np.ptp(columns) >= 2 ** (_MOST_BITS - 2):
         raise ValueError("the instants of one file must lie within a day")
     page, ends = np.empty(room_for(columns[:1]), np.uint8), np.empty(len(columns), np.int64)
-    _write(columns, *header, page, _words(page), _CRC_TABLES, file, at, ends)
+    _write(columns, *header, page, words_of(page.data), _CRC_TABLES, file, at, ends)
     return ends
 
 
 def read_pages(file: Bytes, at: int, header: Form, columns: Columns) -> Ints | None:
     """Undo `write_pages` into `columns`. None unless each page is whole and of that kind."""
     ends = np.empty(len(columns), np.int64)
-    return ends if _read(file, _words(file), at, *header, _CRC_TABLES, columns, ends) else None
-
-
-def _words(content: Bytes) -> Words:
-    """The eight bytes that begin at each byte."""
-    assert sys.byteorder == "little"
-    return np.ndarray(len(content) - 7, np.uint64, content.data, strides=(1,))
+    return (
+        ends if _read(file, words_of(file.data), at, *header, _CRC_TABLES, columns, ends) else None
+    )
 
 
 def _crc_tables() -> NDArray[np.uint32]:
@@ -101,8 +102,8 @@ def _write(
         size = _pack(columns[number], deltas, page, words)
         numbers[0], numbers[1], numbers[2] = size, size, _crc(words, 0, size, tables)
         at = _fill(file, at, text, gaps, numbers)
-        for n in range(_index(size)):
-            file[_index(at) + n] = page[n]
+        for n in range(index(size)):
+            file[index(at) + n] = page[n]
         at = ends[number] = at + size
 
 
@@ -133,21 +134,21 @@ def _read(
 
 @njit(cache=True, nogil=True)
 def _pack(values: Columns, deltas: NDArray[np.int32], page: Bytes, words: Words) -> int:
-    at = _put(page, _put(page, _put(page, _wide(0), _BLOCK), _MINIBLOCKS), len(values))
-    at = _put(page, at, _zigzag(_wide(values[0])))
+    at = put(page, put(page, put(page, wide(0), _BLOCK), _MINIBLOCKS), len(values))
+    at = put(page, at, zigzag(wide(values[0])))
     for start in range(1, len(values), _BLOCK):
         size, now, before = min(_BLOCK, len(values) - start), values[start:], values[start - 1 :]
         least = np.int32(2**31 - 1)
-        for n in range(_index(size)):
+        for n in range(index(size)):
             deltas[n] = now[n] - before[n]
             least = min(least, deltas[n])
-        for n in range(_index(size), _index(_BLOCK)):
+        for n in range(index(size), index(_BLOCK)):
             deltas[n] = least
-        widths = _put(page, at, _zigzag(_wide(least)))
+        widths = put(page, at, zigzag(wide(least)))
         at = widths + _MINIBLOCKS
         for part in range(_MINIBLOCKS):
-            first, bits, width = _index(part * _MINIBLOCK), np.int32(0), 0
-            for n in range(first, first + _index(_MINIBLOCK)):
+            first, bits, width = index(part * _MINIBLOCK), np.int32(0), 0
+            for n in range(first, first + index(_MINIBLOCK)):
                 deltas[n] -= least
                 bits |= deltas[n]
             while bits >> width:
@@ -155,51 +156,51 @@ def _pack(values: Columns, deltas: NDArray[np.int32], page: Bytes, words: Words)
             page[widths + part] = width
             if width <= 8:
                 # Eight values take `width` bytes, which fit in one word.
-                for n in range(first, first + _index(_MINIBLOCK), _index(8)):
-                    word = _index(0)
+                for n in range(first, first + index(_MINIBLOCK), index(8)):
+                    word = index(0)
                     for k in range(8):
-                        word |= _index(deltas[_index(n) + _index(k)]) << _index(k * width)
-                    words[_index(at)] = word
+                        word |= index(deltas[index(n) + index(k)]) << index(k * width)
+                    words[index(at)] = word
                     at += width
                 continue
-            held, filled = _index(0), 0
-            for n in range(first, first + _index(_MINIBLOCK), _index(2)):
-                pair = _index(deltas[n]) | _index(deltas[_index(n) + _index(1)]) << _index(width)
-                held |= pair << _index(filled)
-                words[_index(at)] = held
+            held, filled = index(0), 0
+            for n in range(first, first + index(_MINIBLOCK), index(2)):
+                pair = index(deltas[n]) | index(deltas[index(n) + index(1)]) << index(width)
+                held |= pair << index(filled)
+                words[index(at)] = held
                 filled += 2 * width
-                at, held, filled = at + (filled >> 3), held >> _index(filled & ~7), filled & 7
+                at, held, filled = at + (filled >> 3), held >> index(filled & ~7), filled & 7
     return at
 
 
 @njit(cache=True, nogil=True)
 def _unpack(file: Bytes, words: Words, at: int, end: int, values: Columns) -> bool:
     for expected in (_BLOCK, _MINIBLOCKS, len(values)):
-        found, at = _get(file, at, end)
+        found, at = get(file, at, end)
         if found != expected:
             return False
-    value, at = _get(file, at, end)
-    value = values[0] = _unzigzag(value)
+    value, at = get(file, at, end)
+    value = values[0] = unzigzag(value)
     for start in range(1, len(values), _BLOCK):
-        least, widths = _get(file, at, end)
-        least, at = _unzigzag(least), widths + _MINIBLOCKS
+        least, widths = get(file, at, end)
+        least, at = unzigzag(least), widths + _MINIBLOCKS
         for part in range(_MINIBLOCKS):
-            width = _wide(file[widths + part]) if at <= end else _MOST_BITS + 1
+            width = wide(file[widths + part]) if at <= end else _MOST_BITS + 1
             if width > _MOST_BITS or at + width * _MINIBLOCK // 8 > end:
                 return False
-            first, mask = start + part * _MINIBLOCK, _index((1 << width) - 1)
+            first, mask = start + part * _MINIBLOCK, index((1 << width) - 1)
             if width <= 8 and first + _MINIBLOCK <= len(values):
                 for n in range(_MINIBLOCK // 8):
-                    word = words[_index(at + n * width)]
+                    word = words[index(at + n * width)]
                     for k in range(8):
-                        value += least + _wide(word & mask)
-                        values[_index(first + 8 * n + k)] = value
-                        word >>= _index(width)
+                        value += least + wide(word & mask)
+                        values[index(first + 8 * n + k)] = value
+                        word >>= index(width)
             else:
                 for n in range(min(_MINIBLOCK, len(values) - first)):
-                    word = words[_index(at + (n * width >> 3))] >> _index(n * width & 7)
-                    value += least + _wide(word & mask)
-                    values[_index(first + n)] = value
+                    word = words[index(at + (n * width >> 3))] >> index(n * width & 7)
+                    value += least + wide(word & mask)
+                    values[index(first + n)] = value
             at += width * _MINIBLOCK // 8
     return at == end
 
@@ -207,13 +208,13 @@ def _unpack(file: Bytes, words: Words, at: int, end: int, values: Columns) -> bo
 @njit(cache=True, nogil=True)
 def _crc(words: Words, at: int, end: int, tables: NDArray[np.uint32]) -> int:
     """zlib's CRC-32, as a signed number."""
-    crc, byte = _index(0xFFFFFFFF), _index(0xFF)
+    crc, byte = index(0xFFFFFFFF), index(0xFF)
     while at + 8 <= end:
-        word, crc, at = words[_index(at)] ^ crc, _index(0), at + 8
+        word, crc, at = words[index(at)] ^ crc, index(0), at + 8
         for k in range(8):
-            crc ^= tables[7 - k, (word >> _index(8 * k)) & byte]
+            crc ^= tables[7 - k, (word >> index(8 * k)) & byte]
     for n in range(at, end):
-        crc = tables[0, (crc ^ words[_index(n)]) & byte] ^ (crc >> _index(8))
+        crc = tables[0, (crc ^ words[index(n)]) & byte] ^ (crc >> index(8))
     return int(np.int32(~crc))
 
 
@@ -222,7 +223,7 @@ def _fill(spelt: Bytes, at: int, text: Bytes, gaps: Ints, numbers: Ints) -> int:
     gap = 0
     for n in range(len(text) + 1):
         while gap < len(gaps) and gaps[gap] == n:
-            at, gap = _put(spelt, at, _zigzag(numbers[gap])), gap + 1
+            at, gap = put(spelt, at, zigzag(numbers[gap])), gap + 1
         if n < len(text):
             spelt[at], at = text[n], at + 1
     return at
@@ -234,40 +235,9 @@ def _match(file: Bytes, at: int, limit: int, text: Bytes, gaps: Ints, numbers: I
     gap = 0
     for n in range(len(text)):
         while gap < len(gaps) and gaps[gap] == n:
-            number, at = _get(file, at, limit)
-            numbers[gap], gap = _unzigzag(number), gap + 1
+            number, at = get(file, at, limit)
+            numbers[gap], gap = unzigzag(number), gap + 1
         if at >= limit or file[at] != text[n]:
             return 0
         at += 1
     return at
-
-
-@njit(cache=True, nogil=True)
-def _put(spelt: Bytes, at: int, value: int) -> int:
-    while value > 0x7F:
-        spelt[at] = value & 0x7F | 0x80
-        at, value = at + 1, value >> 7
-    spelt[at] = value
-    return at + 1
-
-
-@njit(cache=True, nogil=True)
-def _get(file: Bytes, at: int, limit: int) -> tuple[int, int]:
-    """Undo `_put`. A number that does not end in time is -1."""
-    value = 0
-    for shift in range(0, min(63, 7 * (limit - at)), 7):
-        byte, at = _wide(file[at]), at + 1
-        value |= (byte & 0x7F) << shift
-        if byte < 0x80:
-            return value, at
-    return -1, limit
-
-
-@njit(cache=True, nogil=True)
-def _zigzag(value: int) -> int:
-    return (value << 1) ^ (value >> 63)
-
-
-@njit(cache=True, nogil=True)
-def _unzigzag(value: int) -> int:
-    return (value >> 1) ^ -(value & 1)

@@ -12,9 +12,11 @@ import pyarrow.parquet as pq
 
 from models.series import Floats
 from pipelines.errors import InputError
+from pipelines.historian.files.dictionary_pages import read_dictionaries
 from pipelines.historian.files.from_text import add_long, sources_of, with_quality
 from pipelines.historian.files.intake import Intake
 from pipelines.historian.files.layouts import is_value_column, quality_columns, roles
+from pipelines.historian.files.router import Columns
 from pipelines.historian.files.stated_units import Sources
 from pipelines.reading.numbers import observe_numbers
 from pipelines.reading.spelling import CellError, Spelling
@@ -32,8 +34,9 @@ def read_parquet_export(path: Path, intake: Intake) -> None:
         with pa.OSFile(str(path)) as source:
             # The bare reader spares the Python work that each of hundreds of columns would cost.
             (bare := pq.ParquetReader()).open(source)
-            if _add_if_clean(path, footer := bare.metadata, intake):
+            if _add_if_clean(path, source, bare, intake):
                 return
+            footer = bare.metadata
             file = pq.ParquetFile(source, buffer_size=1 << 16, pre_buffer=False, metadata=footer)
             names = file.schema_arrow.names
             found = {role: names[n] for role, n in roles(names).items()}
@@ -48,16 +51,19 @@ def read_parquet_export(path: Path, intake: Intake) -> None:
         raise InputError(f"{path}: not a readable Parquet export ({cause}).") from None
 
 
-def _add_if_clean(path: Path, footer: pq.FileMetaData, intake: Intake) -> bool:
+def _add_if_clean(
+    path: Path, source: pa.NativeFile, bare: pq.ParquetReader, intake: Intake
+) -> bool:
     """Pass on, in one piece, a file of nothing but times and the numbers of the site's tags."""
+    footer = bare.metadata
     names = footer.schema.names
     if not 0 < footer.num_rows * len(names) <= _WHOLE_VALUES or len(set(names)) < len(names):
         return False
     others = [name for name in names if not intake.router.channels.is_tag(name)]
     if len(others) != 1 or any(name.endswith((")", "]")) for name in names):
         return False
-    time = others[0]
-    if footer.schema.column(names.index(time)).logical_type.type != "TIMESTAMP":
+    time, at = others[0], names.index(others[0])
+    if footer.schema.column(at).logical_type.type != "TIMESTAMP":
         return False
     names = [name for name in names if name != time]
     found = intake.router.look_up(names)
@@ -67,23 +73,35 @@ def _add_if_clean(path: Path, footer: pq.FileMetaData, intake: Intake) -> bool:
         return False
     if not len(order):
         return bool(names)
-    ours = [names[n] for n in order.tolist()]
-    try:
-        # Polars decodes floats in half of Arrow's time.
-        scan = pl.scan_parquet(path, glob=False, parallel="none", hive_partitioning=False)
-        scan = scan if len(ours) == len(names) else scan.select(pl.selectors.by_name(time, *ours))
-        table = scan.collect(engine="in-memory")
-        stamps, columns = table.drop_in_place(time), table.to_dict()
-        if not all(kind in _NUMBERS for kind in set(table.dtypes)):
-            return False
-        values = [np.asarray(columns[name].to_numpy(), np.float64) for name in ours]
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, KeyError):
+    values: Columns | None = read_dictionaries(source, footer, (order + (order >= at)).tolist())
+    if values is not None and footer.schema.column(at).path == time:
+        stamps = pl.Series(bare.read_all([at], use_threads=False)[0])
+    elif spelt := _read_numbers(path, time, [names[n] for n in order.tolist()], len(names)):
+        stamps, values = spelt
+    else:
         return False
     try:
         intake.add_columns(found[order], intake.times(stamps, time), values)
     except CellError as error:
         raise InputError(f"{path}, row {error.row + 1}: {error}") from None
     return True
+
+
+def _read_numbers(
+    path: Path, time: str, ours: list[str], tags: int
+) -> tuple[pl.Series, list[Floats]] | None:
+    """The times, and the values of those of the file's `tags` that are `ours`."""
+    try:
+        # Polars decodes floats in half of Arrow's time.
+        scan = pl.scan_parquet(path, glob=False, parallel="none", hive_partitioning=False)
+        scan = scan if len(ours) == tags else scan.select(pl.selectors.by_name(time, *ours))
+        table = scan.collect(engine="in-memory")
+        stamps, columns = table.drop_in_place(time), table.to_dict()
+        if not all(kind in _NUMBERS for kind in set(table.dtypes)):
+            return None
+        return stamps, [np.asarray(columns[name].to_numpy(), np.float64) for name in ours]
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, KeyError):
+        return None
 
 
 def _read_long(path: Path, file: pq.ParquetFile, found: dict[str, str], intake: Intake) -> None:

@@ -77,8 +77,11 @@ class Intake:
     def _times(self, cells: pl.Series) -> Times:
         if isinstance(cells.dtype, pl.Datetime):
             local = np.full(len(cells), cells.dtype.time_zone is None)
-            known = cells.is_not_null().to_numpy() if cells.has_nulls() else np.ones_like(local)
-            return Times(cells.dt.epoch("us").fill_null(0).to_numpy(), local, known)
+            # Polars would plan a query for each step, which takes longer than the work.
+            instants = cells.to_numpy()
+            time_us = instants.astype("datetime64[us]", copy=False).view(np.int64)
+            known = ~np.isnat(instants)
+            return Times(np.where(known, time_us, 0), local, known)
         if cells.dtype.is_numeric():
             times = times_from_numbers(cells.cast(pl.Float64).fill_null(0).to_numpy())
         else:

@@ -5,7 +5,7 @@ Here and in the readers, NaN means that nothing was recorded and infinity means 
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -14,11 +14,12 @@ from models.series import Floats, Ints
 from pipelines.historian.files.spool import Spool
 from pipelines.samples.cell_writer import CellWriter
 from pipelines.samples.channels import CELLS, UNKNOWN, Channels
+from pipelines.samples.coded_columns import CodedColumns
 from pipelines.samples.events import DAY_US, day_of
 from pipelines.samples.units import MillivoltWatch, convert
 from pipelines.scope import Partition
 
-Columns = Sequence[Floats] | Floats
+Columns = Sequence[Floats] | Floats | CodedColumns
 """The values of several tags, or one array with a row for each."""
 
 BAD = np.inf
@@ -141,14 +142,18 @@ class Router:
             first = int(channels[cells[0]])
             self.repeats.see(time_us, columns[cells[0]])
             for rows in self._cell_rows(first, time_us):
-                unit = self.channels.site.historian.units.cell_voltage_v
-                volts = [convert(columns[n][rows], CELLS, unit) for n in cells.tolist()]
-                self.count += len(volts) * len(volts[0])
-                for some in volts[:: len(volts) // 8 + 1]:
-                    self.millivolts.see(some)
-                self._cells.add_block(
-                    self.channels.rack(first), places[cells], time_us[rows], volts
-                )
+                volts, times = self._block(columns, cells, rows), time_us[rows]
+                self.count += len(volts) * len(times)
+                for n in range(0, len(volts), len(volts) // 8 + 1):
+                    self.millivolts.see(volts[n])
+                self._cells.add_block(self.channels.rack(first), places[cells], times, volts)
+
+    def _block(self, columns: Columns, cells: Ints, rows: slice | Ints) -> Columns:
+        """Those rows of those columns, in volts."""
+        unit = self.channels.site.historian.units.cell_voltage_v
+        if isinstance(columns, CodedColumns):
+            return replace(columns.part(cells, rows), values=convert(columns.values, CELLS, unit))
+        return [convert(columns[n][rows], CELLS, unit) for n in cells.tolist()]
 
     def _look_up(self, name: str | None) -> int:
         if not name:

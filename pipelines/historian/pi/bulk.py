@@ -14,9 +14,8 @@ from numpy.typing import NDArray
 
 from models.series import Floats, Ints
 from pipelines.samples.events import Events
+from pipelines.samples.varints import Bytes, Words, words_of
 
-Bytes = NDArray[np.uint8]
-Words = NDArray[np.uint64]
 """The eight bytes that begin at each byte."""
 
 
@@ -30,13 +29,11 @@ class Run(NamedTuple):
     """The last timestamp as the server wrote it."""
 
 
-def _words(text: bytes | memoryview) -> Words:
-    return np.ndarray(len(text) - 7, "<u8", text, strides=(1,))
-
-
 _HEAD, _MIDDLE, _TAIL = b'{"Timestamp":"', b'Z","Value":', b',"Good":true,"Questionable":false}'
 _HEAD_BYTES, _MIDDLE_BYTES, _TAIL_BYTES = len(_HEAD), len(_MIDDLE), len(_TAIL)
-_HEAD_WORDS, _MIDDLE_WORDS, _TAIL_WORDS = (_words(part).copy() for part in (_HEAD, _MIDDLE, _TAIL))
+_HEAD_WORDS, _MIDDLE_WORDS, _TAIL_WORDS = (
+    words_of(part).copy() for part in (_HEAD, _MIDDLE, _TAIL)
+)
 _TO_CLOCK, _TO_SECONDS = len("2024-03-01T"), len("2024-03-01T10:00:00")
 _SHORTEST = len(_HEAD + _MIDDLE + _TAIL) + _TO_SECONDS + len("0,")
 _OPEN, _CLOSE, _COMMA, _POINT, _MINUS, _PLUS, _ZERO, _COLON, _T, _E = b"[],.-+0:Te"
@@ -58,7 +55,7 @@ def find_runs(text: memoryview) -> list[Run]:
     spelt, codes, words = (
         np.empty(2 * room + 2, np.int32),
         np.frombuffer(text, np.uint8),
-        _words(text),
+        words_of(text),
     )
     codes.flags.writeable = words.flags.writeable = False
     runs, at, first = [], 0, 0

@@ -7,6 +7,8 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from pipelines.errors import InputError
@@ -56,6 +58,8 @@ def stored(folder, files, zone="UTC"):
         path = folder / "historian" / name
         if isinstance(content, str):
             path.write_bytes(content.encode())
+        elif isinstance(content, pa.Table):
+            pq.write_table(content, path)
         else:
             content.write_parquet(path)
         os.utime(path, (1e9 + age, 1e9 + age))
@@ -122,6 +126,10 @@ PARQUET_FILES = {
     ),
     "infinite": lambda: wide().with_columns(pl.col(CELL_TAGS[0]) / 0),
     "narrow": lambda: wide().cast({CELL_TAGS[0]: pl.Float32, CELL_TAGS[1]: pl.Int16}),
+    "time last": lambda: wide().select(*CELL_TAGS, "timestamp", *RACK_TAGS),
+    "no time": lambda: wide().with_columns(
+        pl.when(pl.int_range(300) != 7).then("timestamp").dt.cast_time_unit("ns")
+    ),
     "backwards": lambda: wide().reverse(),
     "wall clock": lambda: wide().with_columns(
         pl.col("timestamp").dt.convert_time_zone("Europe/London").dt.replace_time_zone(None)
@@ -129,11 +137,15 @@ PARQUET_FILES = {
 }
 
 
+@pytest.mark.parametrize("writer", ["polars", "arrow"])
 @pytest.mark.parametrize("kind", PARQUET_FILES)
-def test_parquet_gives_the_same_either_way(kind, tmp_path, monkeypatch):
-    files = {"a.parquet": PARQUET_FILES[kind]()}
+def test_parquet_gives_the_same_either_way(kind, writer, tmp_path, monkeypatch):
+    table = PARQUET_FILES[kind]()
+    files = {"a.parquet": table.to_arrow() if writer == "arrow" else table}
     with monkeypatch.context() as patch:
         patch.setattr(from_parquet, "_read_wide", None)
+        if writer == "arrow" and kind != "narrow":
+            patch.setattr(from_parquet, "_read_numbers", None)
         quick = stored(tmp_path / "quick", files, "Europe/London")
     monkeypatch.setattr(from_parquet, "_WHOLE_VALUES", 0)
     assert quick[0]

@@ -76,3 +76,18 @@ def test_another_layout_is_refused(small):
     plant = small.site.plant.model_copy(update={"modules_per_rack": 4, "cells_per_module": 2})
     with pytest.raises(InputError, match="M01-C01 to M02-C04"):
         read_cells(small.store, plant, DAY, RACK)
+
+
+def test_a_day_that_was_stamped_another_way_is_not_written_again(small, tmp_path, monkeypatch):
+    store = Store(str(tmp_path))
+
+    def add(volts):
+        with CellWriter(small.site, store) as writer:
+            writer.add_block(RACK, [5], seconds(0, 10), [volts])
+        return bool(writer.changed)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("pipelines.samples.cells.stamp_of", lambda cells: "of an earlier release")
+        assert add([3.7, 3.8])
+    assert not add([3.7, 3.8])
+    assert add([3.7, 3.9])

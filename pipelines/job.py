@@ -197,7 +197,7 @@ def run_job(
                 texts = tuple(text for own, said in warned if own == step for text in said.warnings)
                 report(step, Outcome(0, "nothing new", texts))
             return 0
-        held.enter_context(_expectations_aside())
+        held.enter_context(_libraries_aside(site))
         doubts = Outcome(0, "some columns are not read", tuple(_check_typed_files(site)))
         if doubts.warnings:
             report("ingest", doubts)
@@ -210,13 +210,18 @@ def run_job(
     return sum(outcome.changed for _, outcome in said)
 
 
-def _expectations_aside() -> AbstractContextManager[None]:
-    """Great Expectations takes seconds to load and to write its pages, and then needs no core."""
+def _libraries_aside(site: Site) -> AbstractContextManager[None]:
+    """Great Expectations and MLflow take seconds to load, and then need no core."""
     if not is_one_command() or os.cpu_count() == 1:
         return nullcontext()
     # It would load these for the sources of data that it is not given here.
     unused = ("sqlalchemy", "boto3", "botocore", "google", "psycopg2", "pyarrow")
-    return second_process("pipelines.stages.validate.expectations:load_great_expectations", unused)
+    is_asked = site.cell.chemistry != "lead_acid" and not site.model.tracking_uri
+    return second_process(
+        "pipelines.stages.validate.expectations:load_great_expectations",
+        unused,
+        "pipelines.registry.library:load_mlflow" if is_asked else None,
+    )
 
 
 def _run(

@@ -7,6 +7,7 @@ so that work must be safe to repeat.
 import os
 import pickle
 import pkgutil
+import select
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -29,9 +30,13 @@ _current: ContextVar[_Aside | None] = ContextVar("aside", default=None)
 
 
 @contextmanager
-def second_process(prepare: str, without: Sequence[str] = ()) -> Iterator[None]:
-    """Start it with the function named `prepare`, and as if the packages `without` were absent."""
-    serve = f"from {__name__} import _serve; _serve({prepare!r}, {without!r})"
+def second_process(
+    prepare: str, without: Sequence[str] = (), when_idle: str | None = None
+) -> Iterator[None]:
+    """Start it with the function named `prepare`, which runs as if the packages `without` were
+    absent. The one named `when_idle` runs as soon as no work is waiting.
+    """
+    serve = f"from {__name__} import _serve; _serve({prepare!r}, {without!r}, {when_idle!r})"
     command = [sys.executable, "-c", f"import sys; sys.path[:] = {sys.path!r}; {serve}"]
     pipe, silence = subprocess.PIPE, subprocess.DEVNULL
     process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=silence)
@@ -95,14 +100,19 @@ def _begin(work: Callable[[], R]) -> Callable[[], R]:
     return result
 
 
-def _serve(prepare: str, without: Sequence[str]) -> None:
+def _serve(prepare: str, without: Sequence[str], when_idle: str | None) -> None:
     """It ends with its parent or its first failure."""
     try:
         replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
         os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
         sys.modules.update(dict.fromkeys(without))  # type: ignore[arg-type]
         pkgutil.resolve_name(prepare)()
+        for name in without:
+            del sys.modules[name]
         while True:
+            if when_idle and not select.select([sys.stdin], [], [], 0)[0]:
+                pkgutil.resolve_name(when_idle)()
+                when_idle = None
             _send(pickle.load(sys.stdin.buffer)(), replies)
     finally:
         os._exit(0)

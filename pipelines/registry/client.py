@@ -1,32 +1,29 @@
 """One site's corner of an MLflow registry. MLflow is imported only when it is opened."""
 
-import importlib
 import json
-import logging
 import os
 import re
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from pipelines.compute.libraries import loading
 from pipelines.errors import BessError
 from pipelines.network.proxies import loopback_exempted
 from pipelines.registry import server_checks
+from pipelines.registry.library import load_mlflow
 from pipelines.registry.local import prepare_local_registry
-from pipelines.site import Site
 from pipelines.storage.relocation import REGISTRY_FOLDER, artifact_root
-from pipelines.storage.store import digest
-from pipelines.workdir import Workdir
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
     from mlflow.entities.model_registry import ModelVersion, RegisteredModel
+
+    from pipelines.site import Site
+    from pipelines.workdir import Workdir
 
 CHAMPION, CHALLENGER = "champion", "challenger"
 FOLDER = REGISTRY_FOLDER
@@ -39,27 +36,14 @@ class Registry:
     client: "MlflowClient"
     uri: str
     prefix: str
-    workdir: Workdir
+    workdir: "Workdir"
     local: bool
 
     @classmethod
-    def open(cls, site: Site, workdir: Workdir) -> "Registry":
-        # MLflow's own defaults wait minutes for a server that is down.
-        os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")
-        os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
-        os.environ.update(loopback_exempted())
-        load_mlflow()
-        from mlflow import MlflowClient
-
-        for name in ("mlflow", "alembic", "urllib3"):
-            logging.getLogger(name).setLevel(logging.ERROR)
-        uri = site.model.tracking_uri
-        if not uri:
-            with workdir.locked(["~registry"]):
-                uri = prepare_local_registry(workdir.root / FOLDER)
-        with _reaching(uri):
-            client = MlflowClient(uri, uri)
-            if site.model.tracking_uri:
+    def open(cls, site: "Site", workdir: "Workdir") -> "Registry":
+        client = connect(uri := site.model.tracking_uri or local_uri(workdir))
+        if site.model.tracking_uri:
+            with reaching(uri):
                 server_checks.check_nothing_abandoned(client, uri, workdir)
                 if experiment := server_checks.live_experiment(client, site.slug)[1]:
                     server_checks.check_artifacts(uri, experiment.artifact_location, workdir)
@@ -71,14 +55,11 @@ class Registry:
     @contextmanager
     def reaching(self) -> Iterator["MlflowClient"]:
         """The client, with its failures turned into one message."""
-        with _reaching(self.uri):
+        with reaching(self.uri):
             yield self.client
 
-    @contextmanager
-    def scratch(self) -> Iterator[Path]:
-        (self.workdir.root / "scratch").mkdir(exist_ok=True)
-        with TemporaryDirectory(dir=self.workdir.root / "scratch") as folder:
-            yield Path(folder)
+    def scratch(self) -> AbstractContextManager[Path]:
+        return scratch(self.workdir)
 
     def model(self, name: str) -> "RegisteredModel | None":
         with self.reaching() as client:
@@ -139,18 +120,15 @@ class Registry:
     @contextmanager
     def downloaded(self, name: str, version: str) -> Iterator[Path]:
         """A local copy of a version's files."""
-        from mlflow.artifacts import download_artifacts
-
         with self.scratch() as folder:
-            with self.reaching() as client:
-                source = client.get_model_version_download_uri(self.full_name(name), version)
-                path = download_artifacts(source, dst_path=str(folder), tracking_uri=self.uri)
-            yield Path(path)
+            yield download(self.client, self.uri, self.full_name(name), version, folder)
 
     def register_document(
         self, name: str, document: Mapping[str, Any], metrics: Mapping[str, float] | None = None
     ) -> str:
         """Make a JSON model the champion of `name`, unless it is the latest version already."""
+        from pipelines.storage.store import digest
+
         text = json.dumps(document, sort_keys=True)
         versions = self.versions(name)
         if versions and versions[-1].tags.get("digest") == digest(text):
@@ -174,14 +152,41 @@ class Registry:
             return version, json.loads((folder / "model.json").read_bytes())
 
 
-@cache
-def load_mlflow() -> None:
-    with loading("MLflow", 2):
-        importlib.import_module("mlflow.store.tracking.sqlalchemy_store")
+def local_uri(workdir: "Workdir") -> str:
+    """Of the registry in the work directory, which is made if need be."""
+    with workdir.locked(["~registry"]):
+        return prepare_local_registry(workdir.root / FOLDER)
+
+
+def connect(uri: str) -> "MlflowClient":
+    # MLflow's own defaults wait minutes for a server that is down.
+    os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")
+    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+    os.environ.update(loopback_exempted())
+    load_mlflow()
+    from mlflow import MlflowClient
+
+    with reaching(uri):
+        return MlflowClient(uri, uri)
+
+
+def download(client: "MlflowClient", uri: str, full_name: str, version: str, folder: Path) -> Path:
+    from mlflow.artifacts import download_artifacts
+
+    with reaching(uri):
+        source = client.get_model_version_download_uri(full_name, version)
+        return Path(download_artifacts(source, dst_path=str(folder), tracking_uri=uri))
 
 
 @contextmanager
-def _reaching(uri: str) -> Iterator[None]:
+def scratch(workdir: "Workdir") -> Iterator[Path]:
+    (workdir.root / "scratch").mkdir(exist_ok=True)
+    with TemporaryDirectory(dir=workdir.root / "scratch") as folder:
+        yield Path(folder)
+
+
+@contextmanager
+def reaching(uri: str) -> Iterator[None]:
     from mlflow.exceptions import MlflowException
     from sqlalchemy.exc import SQLAlchemyError
 

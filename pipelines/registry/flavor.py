@@ -82,12 +82,7 @@ def save_models(
 
 
 def load_model(folder: Path) -> HealthModel:
-    import mlflow.pyfunc
-
-    model: HealthModel = mlflow.pyfunc.load_model(
-        str(folder), suppress_warnings=True
-    ).get_raw_model()
-    return model
+    return HealthModel.model_validate_json((folder / "data" / "soh" / "model.json").read_bytes())
 
 
 def _signature(model: HealthModel) -> Any:

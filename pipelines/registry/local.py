@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pipelines.compute.progress import waiting
 from pipelines.errors import BessError
+from pipelines.registry.library import load_mlflow
 from pipelines.storage.atomic import write_atomically
 from pipelines.storage.relocation import relocate_registry
 
@@ -16,6 +17,7 @@ def prepare_local_registry(folder: Path) -> str:
     try:
         if not database.exists():
             write_atomically(location, str(folder).encode())
+            load_mlflow()
             with waiting("Creating the model registry", 3):
                 _create(database)
         with closing(sqlite3.connect(database, timeout=60)) as connection:

@@ -14,14 +14,16 @@ from pipelines.assets import Asset
 from pipelines.compute.progress import track
 from pipelines.errors import BessError, InputError
 from pipelines.health.model import HealthModel
-from pipelines.registry.client import CHALLENGER, CHAMPION, Registry
+from pipelines.registry.client import CHALLENGER, CHAMPION, Registry, scratch
 from pipelines.registry.flavor import load_model
+from pipelines.registry.standing import PLANT as PLANT
+from pipelines.registry.standing import aliases_tag, fetch_version
 from pipelines.site import Site
+from pipelines.workdir import Workdir
 
 if TYPE_CHECKING:
     from mlflow.entities.model_registry import ModelVersion
 
-PLANT = "plant"
 PROMOTED, REFUSED, AWAITING = "promoted", "refused", "awaiting approval"
 _PAGE = 100
 
@@ -52,14 +54,7 @@ class Review:
 
     def load(self, number: str) -> HealthModel:
         with self.registry.downloaded(PLANT, number) as folder:
-            try:
-                with self.registry.reaching():
-                    return load_model(folder)
-            except ValidationError as error:
-                raise BessError(
-                    f"Version {number} of {self._name} is damaged, or from a newer release: "
-                    f"{error.errors()[0]['msg']}. Promote another with `bess model promote`."
-                ) from error
+            return _opened(folder, self._name, number)
 
     def add(
         self, folder: Path, tags: Mapping[str, str], metrics: Mapping[str, float], card: str
@@ -113,7 +108,7 @@ class Review:
 
     def _follow(self, versions: Sequence["ModelVersion"]) -> None:
         aliases = self.aliases()
-        state = " ".join(f"{alias}={number}" for alias, number in sorted(aliases.items()))
+        state = aliases_tag(aliases)
         if not aliases or self._tags().get("racks_follow") == state:
             return
         by_number = {str(version.version): version for version in versions}
@@ -160,6 +155,23 @@ class Review:
 
     def _champions(self) -> list[str]:
         return self._tags().get("champions", "").split()
+
+
+def load_version(site: Site, workdir: Workdir, number: str) -> HealthModel:
+    """As `Review.load`, in a process that need not have opened the registry."""
+    with scratch(workdir) as folder:
+        return _opened(fetch_version(site, workdir, number, folder), f"{site.slug}.{PLANT}", number)
+
+
+def _opened(folder: Path, name: str, number: str) -> HealthModel:
+    try:
+        return load_model(folder)
+    except (ValidationError, OSError) as error:
+        cause = error.errors()[0]["msg"] if isinstance(error, ValidationError) else error.strerror
+        raise BessError(
+            f"Version {number} of {name} is damaged, or from a newer release: {cause}. "
+            "Promote another with `bess model promote`."
+        ) from error
 
 
 def layout_tag(site: Site) -> str:

@@ -9,11 +9,12 @@ from urllib.parse import urlsplit
 from pipelines.network.proxies import is_loopback
 from pipelines.registry.local import local_model_names
 from pipelines.storage.relocation import REGISTRY_FOLDER
-from pipelines.workdir import Workdir
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
     from mlflow.entities import Experiment
+
+    from pipelines.workdir import Workdir
 
 
 def live_experiment(client: "MlflowClient", prefix: str) -> tuple[str, "Experiment | None"]:
@@ -32,7 +33,7 @@ def live_experiment(client: "MlflowClient", prefix: str) -> tuple[str, "Experime
     return name, found
 
 
-def check_artifacts(uri: str, location: str, workdir: Workdir) -> None:
+def check_artifacts(uri: str, location: str, workdir: "Workdir") -> None:
     """A server that does not serve artifacts leaves each client to write them where it can."""
     is_on_disk = urlsplit(location).scheme in ("", "file")
     is_ours = location.startswith(workdir.root.as_uri())
@@ -45,7 +46,7 @@ def check_artifacts(uri: str, location: str, workdir: Workdir) -> None:
         )
 
 
-def check_nothing_abandoned(client: "MlflowClient", uri: str, workdir: Workdir) -> None:
+def check_nothing_abandoned(client: "MlflowClient", uri: str, workdir: "Workdir") -> None:
     folder = workdir.root / REGISTRY_FOLDER
     # The racks' models are copies of the plant's, and number hundreds.
     for name in sorted(local_model_names(folder), key=len)[:1]:

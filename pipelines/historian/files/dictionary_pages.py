@@ -17,7 +17,7 @@ from models.series import Bools, Ints
 from pipelines.samples.coded_columns import CodedColumns, Codes
 from pipelines.samples.varints import Bytes, Words, get, index, put, unzigzag, wide, words_of
 
-_FLOATS = {"DOUBLE": np.dtype("<f8"), "FLOAT": np.dtype("<f4")}
+_FLOATS: dict[str, np.dtype] = {"DOUBLE": np.dtype("<f8"), "FLOAT": np.dtype("<f4")}
 # Pages in these codecs can be joined, and then one call decompresses them all.
 _CODECS = ("UNCOMPRESSED", "SNAPPY", "ZSTD")
 _INDICES = {"RLE_DICTIONARY", "PLAIN_DICTIONARY"}
@@ -251,7 +251,7 @@ def _unpack(
     most = np.uint16(0)
     for n in range(len(codes)):
         most = max(most, codes[n])
-    return most < limit
+    return wide(most) < limit
 
 
 @njit(cache=True, nogil=True)

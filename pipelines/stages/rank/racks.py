@@ -20,8 +20,8 @@ from pipelines.health.inputs import (
 from pipelines.health.model import Label
 from pipelines.health.placed import remembering
 from pipelines.records.files import Event
-from pipelines.registry import CHAMPION, Registry
-from pipelines.registry.review import Review
+from pipelines.registry.review import load_version
+from pipelines.registry.standing import read_standing
 from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
 from pipelines.stages.rank.assess import assess, no_data_notes
@@ -88,13 +88,13 @@ def _scorer(
         return [store.stamp(name) for name in names], lambda: assess_estimates(
             site, [store.read(name) for name in names], as_of, why
         )
-    review = Review(Registry.open(site, workdir))
-    number = review.aliases().get(CHAMPION)
+    champion = read_standing(site, workdir).champion
+    number = champion.number if champion else None
 
     def score() -> Assessment:
         curves, aside = load_curves(site, workdir, scope), load_set_aside(site, workdir, scope)
         if number is not None and len(curves):
-            model = review.load(number)
+            model = load_version(site, workdir, number)
             curves = with_windows(curves, workdir) if model.reads_raw_windows else curves
             return assess(site, model, curves, events, scope.end, number, as_of, labels, aside)
         day_use = count_days(
@@ -106,5 +106,4 @@ def _scorer(
         found = assess_estimates(site, [], as_of, notes, last_tests(labels, changes, {}))
         return replace(found, day_use=day_use)
 
-    champion = number and (number, review.version(number).run_id)
-    return (champion, scope.end, list(curve_stamps(workdir, scope).items())), score
+    return (champion and champion[:2], scope.end, list(curve_stamps(workdir, scope).items())), score

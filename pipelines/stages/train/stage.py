@@ -14,6 +14,7 @@ from pipelines.health.placed import remembering
 from pipelines.registry import CHAMPION, Registry
 from pipelines.registry.flavor import save_models
 from pipelines.registry.review import AWAITING, PROMOTED, REFUSED, Review, layout_tag
+from pipelines.registry.standing import read_standing
 from pipelines.scope import EVERYTHING, Outcome, Partition, Scope
 from pipelines.site import Site
 from pipelines.stages.train.card import write_card, write_plots
@@ -36,13 +37,13 @@ def train(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
         events, labels, warnings = load_events_and_labels(site, workdir, scope.end)
         if not stamps:
             return Outcome(0, "no indicators yet", tuple(warnings))
-        review = Review(Registry.open(site, workdir))
-        review.settle()
+        newest, _, is_settled = read_standing(site, workdir)
+        if not is_settled:
+            Review(Registry.open(site, workdir)).settle()
         layout = site.plant.model_dump(), site.cell.model_dump(), site.model.method
         inputs = digest(_VERSION, layout, [label.model_dump() for label in labels])
-        versions = review.versions()
-        if versions and not _due(site, versions[-1].tags, inputs, stamps, scope):
-            return Outcome(0, f"version {versions[-1].version} is up to date", tuple(warnings))
+        if newest and not _due(site, newest.tags, inputs, stamps, scope):
+            return Outcome(0, f"version {newest.number} is up to date", tuple(warnings))
         curves = with_windows(load_curves(site, workdir, scope), workdir)
         if curves.is_empty():
             return Outcome(0, "no valid rack-day yet", tuple(warnings))
@@ -58,6 +59,7 @@ def train(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
             "tests": str(len(labels)),
         }
         changes = tuple(c for c in to_changes(site, events) if c.date <= (scope.end or date.max))
+        review = Review(Registry.open(site, workdir))
         tags = _challenge(site, review, curves, labels, changes, tags)
         review.settle()
         said = f"version {review.versions()[-1].version} ({tags['method']}) {tags['review']}"

@@ -1,10 +1,10 @@
+import gc
 import os
 import signal
 import subprocess
 import sys
 import time
 from functools import partial
-from importlib import import_module
 
 import psutil
 import pytest
@@ -36,9 +36,14 @@ def test_work_is_done_here_once_the_process_has_died():
         assert [do_aside(os.getpid), do_aside(os.getpid)] == [os.getpid()] * 2
 
 
+def test_once_it_is_idle_it_prepares_more_with_every_package():
+    with second_process("os:getpid", without=["gc"], when_idle="gc:disable"):
+        assert any(time.sleep(0.05) or not do_aside(gc.isenabled) for _ in range(600))
+
+
 def test_what_fails_only_there_succeeds_and_a_real_failure_is_raised_here():
-    with second_process("os:getpid", without=["json"]):
-        assert do_aside(partial(import_module, "json")) is sys.modules["json"]
+    with second_process("json:JSONDecoder", without=["json"]):
+        assert do_aside(os.getpid) == os.getpid()
     with second_process("os:getpid"), pytest.raises(ValueError, match="invalid literal"):
         do_aside(partial(int, "x"))
 

@@ -81,12 +81,14 @@ def test_a_new_day_opens_no_old_one_and_a_late_change_is_still_found(ran, monkey
     assert run(ran) == 0
 
 
-def test_the_command_leaves_great_expectations_to_a_second_process(ran):
+def test_the_command_leaves_great_expectations_and_mlflow_to_a_second_process(ran):
     run(ran)
     quality = sorted((ran / "work/store/quality").rglob("*.parquet"))[-1]
     judged = pl.read_parquet(quality)
     quality.unlink()
     shutil.rmtree(ran / "work/data_docs")
+    ranked = pl.read_parquet(racks := ran / "work/store/results/racks.parquet")
+    racks.unlink()
     script = (
         "import os, sys\nfrom pipelines.cli import main\nos.cpu_count = lambda: 2\n"
         "try: main()\nexcept SystemExit: print(*sys.modules)"
@@ -94,7 +96,8 @@ def test_the_command_leaves_great_expectations_to_a_second_process(ran):
     command = [sys.executable, "-c", script, "run", ran / "site.toml", "-w", ran / "work"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert "3 rack-days valid" in done.stdout and "Traceback" not in done.stderr
-    assert "great_expectations" not in done.stdout.split()
+    assert {"great_expectations", "mlflow"}.isdisjoint(done.stdout.split())
+    assert ranked["soh_pct"].count() and pl.read_parquet(racks).equals(ranked)
     assert pl.read_parquet(quality).equals(judged)
     assert any("spikes_pct" in page.read_text() for page in ran.glob("work/data_docs/**/*.html"))
     assert not list((ran / "work/scratch").glob("tmp*"))

@@ -73,9 +73,9 @@ def read_pages(file: Bytes, at: int, header: Form, columns: Columns) -> Ints | N
 
 
 def _crc_tables() -> NDArray[np.uint32]:
-    """What each byte adds to a CRC-32, with 0 to 7 bytes after it."""
+    """What each byte adds to a CRC-32, with 0 to 31 bytes after it."""
     crc, tables = np.arange(256, dtype=np.uint32), []
-    for _ in range(8):
+    for _ in range(32):
         for _ in range(8):
             crc = (crc >> 1) ^ ((crc & 1) * np.uint32(_CRC_POLYNOMIAL))
         tables.append(crc)
@@ -98,8 +98,9 @@ def _write(
     ends: Ints,
 ) -> None:
     numbers, deltas = np.empty(3, np.int64), np.empty(_BLOCK, np.int32)
+    narrow = np.empty(_MINIBLOCK, np.uint8)
     for number in range(len(columns)):
-        size = _pack(columns[number], deltas, page, words)
+        size = _pack(columns[number], deltas, narrow, page, words)
         numbers[0], numbers[1], numbers[2] = size, size, _crc(words, 0, size, tables)
         at = _fill(file, at, text, gaps, numbers)
         for n in range(index(size)):
@@ -133,7 +134,10 @@ def _read(
 
 
 @njit(cache=True, nogil=True)
-def _pack(values: Columns, deltas: NDArray[np.int32], page: Bytes, words: Words) -> int:
+def _pack(
+    values: Columns, deltas: NDArray[np.int32], narrow: Bytes, page: Bytes, words: Words
+) -> int:
+    eights = narrow.view(np.uint64)
     at = put(page, put(page, put(page, wide(0), _BLOCK), _MINIBLOCKS), len(values))
     at = put(page, at, zigzag(wide(values[0])))
     for start in range(1, len(values), _BLOCK):
@@ -156,11 +160,10 @@ def _pack(values: Columns, deltas: NDArray[np.int32], page: Bytes, words: Words)
             page[widths + part] = width
             if width <= 8:
                 # Eight values take `width` bytes, which fit in one word.
-                for n in range(first, first + index(_MINIBLOCK), index(8)):
-                    word = index(0)
-                    for k in range(8):
-                        word |= index(deltas[index(n) + index(k)]) << index(k * width)
-                    words[index(at)] = word
+                for n in range(_MINIBLOCK):
+                    narrow[n] = deltas[first + index(n)]
+                for n in range(_MINIBLOCK // 8):
+                    words[index(at)] = _squeezed(eights[n], width)
                     at += width
                 continue
             held, filled = index(0), 0
@@ -171,6 +174,14 @@ def _pack(values: Columns, deltas: NDArray[np.int32], page: Bytes, words: Words)
                 filled += 2 * width
                 at, held, filled = at + (filled >> 3), held >> index(filled & ~7), filled & 7
     return at
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _squeezed(word: int, width: int) -> int:
+    """The low `width` bits of each byte, side by side: in pairs, then in fours, then all."""
+    for lane, low in ((8, 0x00FF00FF00FF00FF), (16, 0x0000FFFF0000FFFF), (32, 0x00000000FFFFFFFF)):
+        word = word & index(low) | (word & ~index(low)) >> index(lane - width * lane // 8)
+    return word
 
 
 @njit(cache=True, nogil=True)
@@ -209,13 +220,31 @@ def _unpack(file: Bytes, words: Words, at: int, end: int, values: Columns) -> bo
 def _crc(words: Words, at: int, end: int, tables: NDArray[np.uint32]) -> int:
     """zlib's CRC-32, as a signed number."""
     crc, byte = index(0xFFFFFFFF), index(0xFF)
+    if at + 64 <= end:
+        # As in zlib, every fourth word has a sum of its own, so that none waits for the last.
+        a, b, c, d = crc, index(0), index(0), index(0)
+        while at + 64 <= end:
+            a = _crc_of_word(words[index(at)] ^ a, 24, tables)
+            b = _crc_of_word(words[index(at + 8)] ^ b, 24, tables)
+            c = _crc_of_word(words[index(at + 16)] ^ c, 24, tables)
+            d = _crc_of_word(words[index(at + 24)] ^ d, 24, tables)
+            at += 32
+        crc = index(0)
+        for own in (a, b, c, d):
+            crc, at = _crc_of_word(words[index(at)] ^ own ^ crc, 0, tables), at + 8
     while at + 8 <= end:
-        word, crc, at = words[index(at)] ^ crc, index(0), at + 8
-        for k in range(8):
-            crc ^= tables[7 - k, (word >> index(8 * k)) & byte]
+        crc, at = _crc_of_word(words[index(at)] ^ crc, 0, tables), at + 8
     for n in range(at, end):
         crc = tables[0, (crc ^ words[index(n)]) & byte] ^ (crc >> index(8))
     return int(np.int32(~crc))
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _crc_of_word(word: int, bytes_after: int, tables: NDArray[np.uint32]) -> int:
+    crc = index(0)
+    for k in range(8):
+        crc ^= tables[index(bytes_after + 7 - k), (word >> index(8 * k)) & index(0xFF)]
+    return crc
 
 
 @njit(cache=True, nogil=True)

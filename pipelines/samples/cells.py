@@ -5,7 +5,7 @@ not open them. It outlives the files when they are pruned.
 
 The next day's first windows may begin in a day's last hour, so that hour is stored once more, in
 one long column: opening hundreds of columns costs as much as decoding hours of them. The copy
-is either right or missing, and nothing needs it to be there.
+is right, missing or seen to be damaged, and nothing needs it to be there.
 """
 
 from collections import defaultdict
@@ -216,7 +216,7 @@ def _write_last_hour(
     if late := cells.between(start_s, midnight_s(day) + DAY_S):
         values = np.append((late.time_s - start_s).astype(np.int16), late.millivolts)
         packed = partial(pack, _ONE_COLUMN, [values[None]])
-        store.write_packed(last_hour_table(day, rack), packed, cell_names(plant)[-1])
+        store.write_packed(last_hour_table(day, rack), packed, cell_names(plant)[-1], spare=True)
 
 
 def _read_last_hour(store: Store, plant: Plant, day: date, rack: Asset) -> CellVoltages | None:

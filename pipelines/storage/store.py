@@ -132,10 +132,18 @@ class Store:
         self._put(self.path(name), memoryview(sink.getvalue()))
 
     def write_packed(
-        self, name: str, pack: Callable[[dict[str, str]], memoryview], stamp: str
+        self,
+        name: str,
+        pack: Callable[[dict[str, str]], memoryview],
+        stamp: str,
+        *,
+        spare: bool = False,
     ) -> None:
-        """Store the Parquet file that `pack` makes with the metadata that it is given."""
-        self._put(self.path(name), pack({_STAMP_KEY: stamp}))
+        """Store the Parquet file that `pack` makes with the metadata that it is given.
+
+        A power cut may damage a `spare` table, so its readers must do without it.
+        """
+        self._put(self.path(name), pack({_STAMP_KEY: stamp}), spare)
 
     def read_packed(self, name: str) -> memoryview:
         """The bytes of a table that must exist, unchecked."""
@@ -318,9 +326,9 @@ class Store:
             self._confirm_whole(path, content)
             raise BessError(f"{path} is damaged ({error}). Restore it from a backup.") from error
 
-    def _put(self, path: str, content: bytes | memoryview) -> None:
+    def _put(self, path: str, content: bytes | memoryview, spare: bool = False) -> None:
         if self.local:
-            write_atomically(Path(path), content)
+            write_atomically(Path(path), content, spare=spare)
         else:
             # An object store shows an object only once its upload is complete.
             with self._reaching():

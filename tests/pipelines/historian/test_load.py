@@ -143,10 +143,10 @@ def test_a_run_that_dies_at_any_write_is_completed_by_the_next(
     export(site, "whole", events().filter(~hours(22, 26)), 2)
     left, put = iter(range(writes)), workdir.store._put
 
-    def dying(path, content):
+    def dying(*written):
         if next(left, None) is None:
             raise KeyboardInterrupt
-        put(path, content)
+        put(*written)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(workdir.store, "_put", dying)

@@ -49,13 +49,15 @@ def test_the_last_hour_is_read_without_the_day(stored):
     assert_evening(*stored, day_of(0), 82_800)
 
 
-@pytest.mark.parametrize("damage", ["deleted", "garbled"])
+@pytest.mark.parametrize("damage", ["deleted", "garbled", "emptied", "zeroed"])
 def test_a_lost_copy_of_the_last_hour_changes_nothing(stored, damage):
     path = Path(stored[0].path(last_hour_table(DAY, RACK)))
     content = path.read_bytes()
     path.unlink()
     if damage == "garbled":
         path.write_bytes(content[:50] + b"\xaa" * 8 + content[58:])
+    elif damage != "deleted":
+        path.write_bytes(bytes(len(content) * (damage == "zeroed")))
     assert_evening(*stored, day_of(0), 82_800)
 
 

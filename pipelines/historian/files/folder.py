@@ -1,34 +1,25 @@
 """Finding a site's export files, and reading one."""
 
+import os
+from collections.abc import Iterator
 from concurrent.futures import Executor
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 from pipelines.errors import InputError
+from pipelines.historian.files.export import Export, Version, mark_of
 from pipelines.historian.files.from_parquet import read_parquet_export
 from pipelines.historian.files.from_text import read_text_export
 from pipelines.historian.files.intake import Intake
-from pipelines.historian.files.ledger import Ledger, Version
+from pipelines.historian.files.ledger import Ledger
 from pipelines.reading.grid import is_parquet
 from pipelines.site import Site
 from pipelines.storage.store import quick_digest
 
 SUFFIXES = (".parquet", ".pq", ".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _PACKED = (".gz", ".zip", ".7z", ".bz2", ".xz", ".zst")
+_HIDDEN = (".", "~$")
 _PIECE_BYTES = 2**20
-
-
-class Export(NamedTuple):
-    """Exports sort by age, and the newer wins where two differ."""
-
-    version: Version
-    name: str
-    path: Path
-    content: str = ""
-    """A digest of the bytes, once `identify` has given it."""
-    seen: Version = (0, 0)
-    """The version on disk. `version` is then the one that these bytes had when first read."""
 
 
 def find_exports(site: Site, workdir_root: Path | None = None) -> tuple[list[Export], list[str]]:
@@ -36,50 +27,60 @@ def find_exports(site: Site, workdir_root: Path | None = None) -> tuple[list[Exp
     root = site.historian.path
     if root is None or not root.exists():
         raise InputError(f"{root}: no such file or folder (historian.path in {site.file}).")
-    typed = [source.path for source in (site.capacity_tests, site.events) if source]
-    typed += filter(None, [site.historian.tags.table])
+    sources = [source.path for source in (site.capacity_tests, site.events) if source]
+    typed = {str(path) for path in (*sources, site.historian.tags.table) if path}
     ours = [workdir_root / name for name in ("store", "published")] if workdir_root else []
-    is_ours = cache(lambda folder: any(map(folder.resolve().is_relative_to, ours)))
     exports, warnings = [], []
-    for path in sorted(root.rglob("*")) if root.is_dir() else [root]:
-        relative = path.relative_to(root) if root.is_dir() else Path(path.name)
-        hidden = any(part.startswith((".", "~$")) for part in relative.parts)
-        if hidden or path in typed or path.is_dir():
+    for name, location in _files_below(root, ours) if root.is_dir() else [(root.name, str(root))]:
+        if location in typed:
             continue
-        if path.suffix.lower() in _PACKED:
-            warnings.append(f"{path}: passed over; unpack it to have it read.")
-        elif path == root or path.suffix.lower() in SUFFIXES:
-            if is_ours(path.parent):
-                continue
+        if name.lower().endswith(_PACKED):
+            warnings.append(f"{location}: passed over; unpack it to have it read.")
+        elif name.lower().endswith(SUFFIXES) or location == str(root):
             try:
-                status = path.stat()
+                status = os.stat(location)  # noqa: PTH116 (a Path would double the cost)
             except OSError as error:
-                raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+                raise InputError(f"{location}: cannot be read: {error.strerror}.") from None
             if status.st_size:
-                exports.append(
-                    Export((status.st_mtime_ns, status.st_size), relative.as_posix(), path)
-                )
+                exports.append(Export((status.st_mtime_ns, status.st_size), name, location))
             else:
-                warnings.append(f"{path}: the file is empty.")
-    return sorted(exports), warnings
+                warnings.append(f"{location}: the file is empty.")
+    return sorted(exports), sorted(warnings)
+
+
+def _files_below(root: Path, ours: list[Path]) -> Iterator[tuple[str, str]]:
+    """The name below `root` and the path of each file that is neither hidden nor in `ours`."""
+    for place, folders, names in os.walk(root):
+        folders[:] = [name for name in folders if not name.startswith(_HIDDEN)]
+        if any(map((folder := Path(place)).resolve().is_relative_to, ours)):
+            folders.clear()
+            continue
+        within = "".join(f"{part}/" for part in folder.relative_to(root).parts)
+        before = str(folder / "_")[:-1]
+        yield from ((within + n, before + n) for n in names if not n.startswith(_HIDDEN))
 
 
 def identify(exports: list[Export], ledgers: list[Ledger], pool: Executor) -> list[Export]:
     """The exports with their content, oldest first. A touched or copied one keeps its age."""
     records = [item for ledger in ledgers for item in ledger.files.items()]
-    contents = {(name, r.seen or r.version): r.content for name, r in records if r.content}
+    contents: dict[str, str] = {}
+    for ledger in ledgers:
+        contents |= ledger.foreign.contents
+    contents |= {mark_of(name, r.seen or r.version): r.content for name, r in records if r.content}
     ages: dict[str | tuple[str, int], Version] = {}
     for name, record in sorted(records, key=lambda item: item[1].version, reverse=True):
         # Where a ledger holds no digest, name and size are all there is to go by.
         ages[record.content or (name, record.version[1])] = record.version
+    marks = [mark_of(export.name, export.version) for export in exports]
+    new = {mark: e.path for mark, e in zip(marks, exports, strict=True) if mark not in contents}
+    contents |= zip(new, pool.map(_digest, new.values()), strict=True)
 
-    def identified(export: Export) -> Export:
-        version, name, path = export[:3]
-        content = contents.get((name, version)) or _digest(path)
-        age = ages.get((name, version[1])) or ages.get(content) or version
-        return Export(age, name, path, content, version)
+    def identified(export: Export, mark: str) -> Export:
+        version, name, location = export[:3]
+        age = ages.get((name, version[1])) or ages.get(contents[mark]) or version
+        return Export(age, name, location, contents[mark], version, mark)
 
-    return sorted(pool.map(identified, exports))
+    return sorted(map(identified, exports, marks))
 
 
 def _digest(path: Path) -> str:
@@ -88,7 +89,7 @@ def _digest(path: Path) -> str:
             return quick_digest(iter(partial(file.read, _PIECE_BYTES), b""))
     except OSError:
         # Reading it will say why, once the other files are stored.
-        return "unreadable"
+        return f"unreadable-{mark_of(str(path), (0, 0))}"
 
 
 def read_export(path: Path, intake: Intake) -> list[str]:

@@ -1,13 +1,13 @@
 """What each export file has given one group, and what it has still to give."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from pipelines.assets import Asset
+from pipelines.historian.files.export import Export, Version, mark_of
+from pipelines.historian.files.foreign import ForeignFiles
 from pipelines.historian.files.router import Extent
 from pipelines.storage.store import Store
-
-Version = tuple[int, int]
-"""A file's time of change, in nanoseconds, and its size."""
 
 
 @dataclass
@@ -39,6 +39,10 @@ class Record:
     units: dict[str, str] = field(default_factory=dict)
     """The site's unit for each signal that the file states one for, when it was read."""
 
+    @property
+    def is_foreign(self) -> bool:
+        return not (self.tags or self.todo)
+
     def overlaps(self, other: "Record | Withdrawal") -> bool:
         return bool(self.tags & other.tags) and (
             self.first_us <= other.last_us and other.first_us <= self.last_us
@@ -54,20 +58,27 @@ class Ledger:
     def __init__(self, store: Store, group: int, settings: str, units: dict[str, str]) -> None:
         self._units = units
         self._store, self._name, self._settings = store, f"ingest/files/{Asset(group)}", settings
-        self._saved = store.read_json(self._name) or {}
-        self.files = {name: _record(row) for name, row in self._saved.get("files", {}).items()}
-        current = self._saved.get("settings") == settings
-        self.signals: set[str] = set(self._saved["signals"] if current else ())
+        saved = store.read_json(self._name) or {}
+        self.files = {name: _record(row) for name, row in saved.get("files", {}).items()}
+        self.foreign = ForeignFiles(saved.get("foreign", {}), settings)
+        """A file that is in `files` goes by its record there."""
+        current = saved.get("settings") == settings
+        self.signals: set[str] = set(saved["signals"] if current else ())
         """The signals that some file holds, for any group."""
-        self.strangers: list[str] = self._saved["strangers"] if current else []
+        self.strangers: list[str] = saved["strangers"] if current else []
         """Some names in the files that are not the site's, for hints."""
-        self.numbered: list[str] = self._saved.get("numbered", []) if current else []
+        self.numbered: list[str] = saved.get("numbered", []) if current else []
         """The names in the files that show how tags are numbered."""
         self.dirty = False
 
+    def not_foreign(self, exports: Sequence[Export]) -> list[Export]:
+        files, foreign = self.files, self.foreign.current
+        return [e for e in exports if e.content not in foreign or e.name in files]
+
     def is_current(self, name: str, content: str) -> bool:
-        record = self.files.get(name)
-        if record is None or (record.content, record.settings) != (content, self._settings):
+        if (record := self.files.get(name)) is None:
+            return content in self.foreign.current
+        if (record.content, record.settings) != (content, self._settings):
             return False
         return all(self._units.get(signal, "") == unit for signal, unit in record.units.items())
 
@@ -80,11 +91,11 @@ class Ledger:
             elif record.content == content and last_seen != seen:
                 record.seen, self.dirty = seen, True
 
-    def forget_others(self, present: set[str]) -> None:
-        """Drop the files that are gone and held nothing of this group's, as most files do."""
-        for name in self.files.keys() - present:
-            record = self.files[name]
-            if not (record.tags or record.todo):
+    def forget_others(self, names: set[str], contents: dict[str, str]) -> None:
+        """Drop the foreign files that are not among these names, and these contents by mark."""
+        self.dirty |= self.foreign.follow(contents)
+        for name in self.files.keys() - names:
+            if self.files[name].is_foreign:
                 del self.files[name]
                 self.dirty = True
 
@@ -115,13 +126,22 @@ class Ledger:
 
     def save(self) -> None:
         if self.dirty:
-            files = {name: _row(record) for name, record in self.files.items()}
+            files, foreign, read = {}, {}, set()
+            for name, record in self.files.items():
+                mark = mark_of(name, record.seen or record.version)
+                if is_read := record.settings == self._settings:
+                    read.add(mark)
+                if is_read and record.is_foreign and record.content:
+                    foreign[mark] = record.content
+                else:
+                    files[name] = _row(record)
             found = {
                 "signals": sorted(self.signals),
                 "strangers": self.strangers,
                 "numbered": self.numbered,
             }
-            content = {"settings": self._settings, **found, "files": files}
+            content: dict[str, object] = {"settings": self._settings, **found, "files": files}
+            content["foreign"] = self.foreign.saved(foreign, read)
             # Indenting takes five times as long, and a plant may have thousands of files.
             self._store.write_json(self._name, content, indent=None)
             self.dirty = False

@@ -7,13 +7,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cache, partial
-from itertools import product
 
 from pipelines.compute.progress import counting
 from pipelines.errors import InputError
-from pipelines.historian.files.folder import Export, find_exports, identify, no_exports, read_export
+from pipelines.historian.files.export import Export, Version
+from pipelines.historian.files.folder import find_exports, identify, no_exports, read_export
 from pipelines.historian.files.intake import Intake
-from pipelines.historian.files.ledger import Ledger, Version, Withdrawal
+from pipelines.historian.files.ledger import Ledger, Withdrawal
 from pipelines.historian.files.router import Router, tag_bit
 from pipelines.historian.files.spool import Spool
 from pipelines.historian.files.turns import Turn, take_turns
@@ -83,6 +83,7 @@ class _Load:
         groups = filter(scope.has_group, site.plant.group_numbers)
         units = historian.units.model_dump(exclude_none=True)
         self.ledgers = {group: Ledger(self.store, group, settings, units) for group in groups}
+        self.concerning: dict[Ledger, list[Export]] = {}
         self.failed: dict[str, InputError] = {}
         self.saved_at = time.monotonic()
         self.writing: _Writing | None = None
@@ -90,19 +91,24 @@ class _Load:
 
     def run(self, newest: int) -> Tally:
         exports, self.tally.warnings = find_exports(self.site, self.workdir.root)
-        present, exports = {export.name for export in exports}, exports[-newest:]
+        exports = exports[-newest:]
         if not self.ledgers:
             return self.tally
-        if not exports and not any(ledger.files for ledger in self.ledgers.values()):
+        if not exports and not any(
+            one.files or one.foreign.current for one in self.ledgers.values()
+        ):
             raise no_exports(self.site)
         exports = identify(exports, list(self.ledgers.values()), self.pool)
-        for ledger, export in product(self.ledgers.values(), exports):
-            ledger.recognise(export.name, export.content, export.seen)
-        for ledger in self.ledgers.values() if present else ():
-            ledger.forget_others(present)
-        self._mark_lost_partitions({export.name for export in exports})
+        names, contents = {e.name for e in exports}, {e.mark: e.content for e in exports}
+        for ledger in self.ledgers.values():
+            self.concerning[ledger] = ledger.not_foreign(exports)
+            for export in self.concerning[ledger]:
+                ledger.recognise(export.name, export.content, export.seen)
+            if exports and not newest:
+                ledger.forget_others(names, contents)
+        self._mark_lost_partitions(names)
         # A corrected file can make an overlapping one due again.
-        while due := [e for e in exports if e.name not in self.failed and self._groups_due(e)]:
+        while due := self._due():
             with counting("Reading exports", len(due)) as advance:
                 # One more than the cores, as a reader also waits for the disk and for its turn.
                 readers = min((os.cpu_count() or 1) + 1, _MOST_READERS)
@@ -135,15 +141,27 @@ class _Load:
     def _in_scope(self, days: list[str]) -> list[str]:
         return [day for day in days if self.scope.has_day(date.fromisoformat(day))]
 
+    def _due(self) -> list[Export]:
+        """The files that any group needs, oldest first."""
+        return sorted(
+            {
+                export
+                for ledger, exports in self.concerning.items()
+                for export in exports
+                if self._days_due(ledger, export) != set() and export.name not in self.failed
+            }
+        )
+
     def _groups_due(self, export: Export) -> dict[int, set[str] | None]:
-        """For each group that needs the file, the days that are due; None for all in scope."""
-        due: dict[int, set[str] | None] = {}
-        for group, ledger in self.ledgers.items():
-            if not ledger.is_current(export.name, export.content):
-                due[group] = None
-            elif days := self._in_scope(ledger.files[export.name].todo):
-                due[group] = set(days)
-        return due
+        due = {group: self._days_due(ledger, export) for group, ledger in self.ledgers.items()}
+        return {group: days for group, days in due.items() if days != set()}
+
+    def _days_due(self, ledger: Ledger, export: Export) -> set[str] | None:
+        """Those that a group needs of a file; None for all in scope."""
+        if not ledger.is_current(export.name, export.content):
+            return None
+        record = ledger.files.get(export.name)
+        return set(self._in_scope(record.todo)) if record and record.todo else set()
 
     def _take(self, advance: Callable[[], None], export: Export, turn: Turn) -> None:
         """Decode a file beside others, and enter it in the ledgers after all older ones."""
@@ -189,6 +207,8 @@ class _Load:
         """Whether the file is unchanged, and no other has given cell voltages for its rack-days."""
         for ledger in self.ledgers.values():
             own = ledger.files.get(export.name)
+            if own is None and ledger.foreign.has_been(export.mark, export.content):
+                continue
             if own is None or own.content != export.content:
                 return False
             if own.cell_days and any(

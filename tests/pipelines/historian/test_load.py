@@ -9,7 +9,7 @@ import pytest
 
 from pipelines.assets import Asset
 from pipelines.errors import BessError, InputError
-from pipelines.historian.files import load, spool
+from pipelines.historian.files import folder, load, spool
 from pipelines.samples.cells import read_cells
 from pipelines.samples.racks import read_racks
 from pipelines.sandbox import simulate_group, write_day
@@ -231,12 +231,43 @@ def test_a_group_forgets_the_deleted_files_of_other_groups(tmp_path):
     site, workdir = cells_site(tmp_path)
     ingest(site, workdir)
     (path,) = site.historian.path.glob("*G02-R03*")
+    content = workdir.store.read_json("ingest/files/G02")["files"][path.name]["content"]
+
+    def known():
+        return [content in str(workdir.store.read_json(f"ingest/files/G0{n}")) for n in (1, 2)]
+
+    assert known() == [True, True]
     away = path.rename(tmp_path / path.name)
     assert ingest(site, workdir).changed == 0
-    known = [path.name in workdir.store.read_json(f"ingest/files/G0{n}")["files"] for n in (1, 2)]
-    assert known == [False, True]
+    assert known() == [False, True]
     away.rename(path)
     assert ingest(site, workdir).changed == 0
+
+
+@pytest.mark.parametrize("groups", [None, (1,)])
+def test_the_files_of_other_groups_are_read_once(tmp_path, monkeypatch, groups):
+    site, workdir = cells_site(tmp_path)
+    ingest(site, workdir, Scope(groups=groups))
+    (path,) = site.historian.path.glob("*G02-R03*")
+    assert path.name not in workdir.store.read_json("ingest/files/G01")["files"]
+    digested, digest = [], folder._digest
+    monkeypatch.setattr(folder, "_digest", lambda path: digested.append(path) or digest(path))
+    monkeypatch.setattr(load, "read_export", None)
+    for touched in (False, True, False):
+        if touched:
+            os.utime(path, (1e9, 1e9))
+        assert ingest(site, workdir, Scope(groups=groups)).changed == 0
+    assert digested == [path]
+
+
+def test_a_file_of_another_group_that_is_overwritten_is_read_again(tmp_path):
+    site, workdir = cells_site(tmp_path)
+    (ours,), (theirs,) = (site.historian.path.glob(f"*G0{n}-R03*") for n in (1, 2))
+    away = ours.rename(tmp_path / ours.name)
+    ingest(site, workdir, Scope(groups=(1,)))
+    away.replace(theirs)
+    assert ingest(site, workdir, Scope(groups=(1,))).changed == 1
+    assert len(read_cells(workdir.store, site.plant, FIRST, Asset(1, 3)))
 
 
 def test_cells_in_millivolts_name_the_key_that_mends_them(tmp_path):

@@ -1,7 +1,7 @@
 """The recent days of a daily table, which are all that the findings read."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Sequence
 from datetime import date, timedelta
 
 import numpy as np
@@ -26,14 +26,11 @@ def recent_partitions(
     }
 
 
-def read_groups(
-    site: Site, store: Store, dataset: str, recent: dict[int, list[Partition]]
-) -> Iterator[tuple[int, pl.DataFrame]]:
-    """One group at a time, so that memory does not grow with the plant."""
-    for group, partitions in recent.items():
-        # A day that was pruned under an earlier release lacks the newer columns.
-        table = pl.concat([store.read(each.table(dataset)) for each in partitions], how="diagonal")
-        yield group, table.filter(pl.col("rack") <= len(site.plant.racks_of(group)))
+def read_days(site: Site, store: Store, dataset: str, days: Sequence[Partition]) -> pl.DataFrame:
+    """Some days of one group, so that memory does not grow with the plant."""
+    # A day that was pruned under an earlier release lacks the newer columns.
+    table = pl.concat([store.read(day.table(dataset)) for day in days], how="diagonal")
+    return table.filter(pl.col("rack") <= len(site.plant.racks_of(days[0].group)))
 
 
 def by_day_and_rack(

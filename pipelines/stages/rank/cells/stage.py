@@ -1,6 +1,7 @@
 """Cell indicators, and the findings, alarms and temperatures drawn from them."""
 
-from concurrent.futures import Executor, ThreadPoolExecutor
+import os
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from functools import partial
 
@@ -12,27 +13,23 @@ from pipelines.hazards.table import failed_probes, list_hazards
 from pipelines.records.merged import RENEWALS, load_record
 from pipelines.scope import EVERYTHING, Outcome, Partition, Scope
 from pipelines.site import Site
-from pipelines.stages.rank.cells.alarms import ALARMS, list_alarms
-from pipelines.stages.rank.cells.dsrv_ratio import RATIOS, dsrv_ratios
+from pipelines.stages.rank.cells.group import GroupTables, group_tables
 from pipelines.stages.rank.cells.peers import HORIZON_DAYS
 from pipelines.stages.rank.cells.ranking import RACK_HEALTH, rank_cells, rank_modules
-from pipelines.stages.rank.cells.recent import read_groups, recent_partitions
+from pipelines.stages.rank.cells.recent import recent_partitions
 from pipelines.stages.rank.cells.results import (
-    CELLS,
     balance_racks,
-    judge_group,
-    of_old_parts,
     roll_up_modules,
     with_hazards,
 )
-from pipelines.stages.rank.cells.spread import SPREAD, judge_spreads
-from pipelines.stages.rank.cells.thermal import THERMAL, judge_temperatures, with_extreme_heat
+from pipelines.stages.rank.cells.thermal import with_extreme_heat
 from pipelines.storage.store import Store, digest
 from pipelines.storage.tables import CELL_FEATURES, RACK_EXTREMES, RACK_WATCH, Published, Table
 from pipelines.workdir import Workdir
 
 RESULTS = ("cells", "modules", "balance", "alarms", "thermal", "spread")
 _VERSION = 4
+_MOST_THREADS = 3
 
 
 def find_weak_cells(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
@@ -61,8 +58,7 @@ def find_weak_cells(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> 
         stamp = stamp_for(store.read_if_present(Published.CELLS))
         if all(store.stamp(f"results/{name}") == stamp for name in RESULTS):
             return Outcome(0, "up to date")
-        with ThreadPoolExecutor(1) as pool:
-            tables = _judge(site, store, recent, longer, renewed, racks, pool)
+        tables = _judge(site, store, recent, longer, renewed, racks)
         stamp = stamp_for(tables["cells"])
         for name, table in tables.items():
             store.write(f"results/{name}", table, stamp)
@@ -83,40 +79,16 @@ def _judge(
     longer: dict[int, list[Partition]],
     renewed: list[tuple[Asset, date]],
     racks: pl.DataFrame,
-    pool: Executor,
 ) -> dict[str, pl.DataFrame]:
-    tagged = bool(site.historian.tags.cell_voltage_v)
-    cell_days = recent[CELL_FEATURES] if tagged else {}
-    # These are all reading and Polars, which need no GIL.
-    ratios = pool.map(partial(dsrv_ratios, store, renewed=renewed), cell_days.values())
-    alarms, thermal, spreads = [ALARMS.to_frame()], [THERMAL.to_frame()], [SPREAD.to_frame()]
-    for group, watch in read_groups(site, store, RACK_WATCH, recent[RACK_WATCH]):
-        alarms.append(list_alarms(site, group, watch, of_cells=False))
-        thermal.append(judge_temperatures(site, group, watch))
-
-    def past(group: int) -> pl.DataFrame:
-        return next(read_groups(site, store, CELL_FEATURES, {group: longer[group]}))[1]
-
-    judged, of_cells = {}, [ALARMS.to_frame()]
-    for group, features in read_groups(site, store, CELL_FEATURES, cell_days):
-        # The alarm of a cell that is gone would send a crew again.
-        in_place = features.filter(~of_old_parts(group, features, renewed))
-        of_cells.append(list_alarms(site, group, in_place, of_cells=True))
-        judged[group] = judge_group(site, group, features, renewed, partial(past, group))
-    for group in set(site.plant.group_numbers if tagged else ()) - judged.keys():
-        judged[group] = judge_group(site, group, None, renewed)
-    named = pl.concat(of_cells)
-    for group, extremes in read_groups(site, store, RACK_EXTREMES, recent[RACK_EXTREMES]):
-        in_place = extremes.filter(~of_old_parts(group, extremes, renewed))
-        unnamed = list_alarms(site, group, in_place, of_cells=True)
-        alarms.append(unnamed.join(named, ["date", "rack_id", "alarm"], "anti"))
-        spreads.append(judge_spreads(site, group, in_place))
-
+    # Reading and Polars need no GIL, and are half of the work.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        judge = partial(group_tables, site, store, recent, longer, renewed)
+        groups = list(pool.map(judge, site.plant.group_numbers))
+    found = GroupTables(*map(pl.concat, zip(*groups, strict=True)))
     episodes = _recent_episodes(site, store, recent[RACK_EXTREMES], renewed)
     hazards = list_hazards(episodes)
-    cells = pl.concat([CELLS.to_frame(), *(judged[group] for group in sorted(judged))])
-    cells = rank_cells(with_hazards(cells, hazards), racks).join(
-        pl.concat([RATIOS.to_frame(), *ratios]),
+    cells = rank_cells(with_hazards(found.cells, hazards), racks).join(
+        found.ratios,
         ["rack_id", "module", "cell"],
         "left",
         maintain_order="left",
@@ -126,9 +98,9 @@ def _judge(
         "cells": cells,
         "modules": rank_modules(roll_up_modules(cells), cells),
         "balance": balance_racks(site, cells, soh_pct),
-        "alarms": pl.concat([named, *alarms]).sort("date", "asset_id", "alarm"),
-        "thermal": with_extreme_heat(pl.concat(thermal), hazards, failed_probes(episodes)),
-        "spread": pl.concat(spreads),
+        "alarms": found.alarms.sort("date", "asset_id", "alarm"),
+        "thermal": with_extreme_heat(found.thermal, hazards, failed_probes(episodes)),
+        "spread": found.spread,
     }
 
 

@@ -22,12 +22,13 @@ from pipelines.compute.progress import track
 from pipelines.job import run_job, settle_days
 from pipelines.sandbox import write_day, write_site
 from pipelines.site import load_site
+from pipelines.storage.store import SMALL_TABLE
 from pipelines.workdir import Workdir
 
 _REAL = 3
 _UNDATED = ("samples", "segments")
 _DATED = ("quality", "curves", "windows", "rack_watch", "rack_extremes")
-_AS_STORED = {"compression": "zstd", "write_page_checksum": True, "use_dictionary": False}
+_AS_STORED = SMALL_TABLE | {"write_page_checksum": True}
 _TIMED_DAYS = 5
 
 

@@ -81,7 +81,7 @@ class Points:
         points
             Those rows of every column.
         """
-        return Points(*(column[rows] for column in vars(self).values()))
+        return Points(*(_rows(column, rows) for column in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -141,6 +141,12 @@ class Calibration:
             self._share[points.life[test.rows], n] = 1 / len(test.rows)
             self._row[points.life[test.rows], n] = test.rows
             np.add.at(self._group_share[:, n], points.group[test.rows], 1 / len(test.rows))
+        pairs = [
+            np.array(np.meshgrid(life, own, own, indexing="ij")).reshape(3, -1)
+            for life, own in enumerate(map(np.flatnonzero, self._share))
+        ]
+        # Each life, with each two tests that it took part in.
+        self._same_life = np.concatenate(pairs, axis=1)
         # Shared terms see a test as one point, at the mean of its racks.
         self._centres = Points(
             *(np.array([c[t.rows].mean(axis=0) for t in tests]) for c in vars(points).values())
@@ -334,12 +340,17 @@ class Calibration:
         """Covariance of capacity at these rows with each test."""
         points, life, group = self._points, self._points.life[rows], self._points.group[rows]
         column = points.take(rows[:, None])
-        return (
-            self._level_covariance(0, column, self._centres)
-            + self._level_covariance(1, column, self._centres) * self._group_share[group]
-            + self._level_covariance(2, column, points.take(self._row[life])) * self._share[life]
-            + sum(map(np.multiply, self._unseen_at(column), self._unseen_in_tests()))
-        )
+        covariance = self._level_covariance(0, column, self._centres)
+        # Most tests are of other groups and racks, and have nothing in common with a row there.
+        row, test = self._group_share[group].nonzero()
+        shared = self._level_covariance(1, points.take(rows[row]), self._centres.take(test))
+        covariance[row, test] += shared * self._group_share[group[row], test]
+        own = self._share[life[row], test] > 0
+        row, test = row[own], test[own]
+        tested = points.take(self._row[life[row], test])
+        shared = self._level_covariance(2, points.take(rows[row]), tested)
+        covariance[row, test] += shared * self._share[life[row], test]
+        return covariance + sum(map(np.multiply, self._unseen_at(column), self._unseen_in_tests()))
 
     def _factorise(self) -> tuple[Floats, bool]:
         column = self._centres.take(np.arange(len(self._tests))[:, None])
@@ -349,12 +360,10 @@ class Calibration:
         shared = self._group_share.T @ self._group_share
         covariance += self._level_covariance(1, column, self._centres) * shared
         covariance += sum(np.outer(each, each) for each in self._unseen_in_tests())
-        for share, row in zip(self._share, self._row, strict=True):
-            own = np.flatnonzero(share)
-            level = self._level_covariance(
-                2, self._points.take(row[own, None]), self._points.take(row[own])
-            )
-            covariance[np.ix_(own, own)] += level * np.outer(share[own], share[own])
+        life, one, other = self._same_life
+        tested = (self._points.take(self._row[life, test]) for test in (one, other))
+        shares = self._share[life, one] * self._share[life, other]
+        np.add.at(covariance, (one, other), self._level_covariance(2, *tested) * shares)
         return cho_factor(covariance, lower=True)
 
     def _posterior_gains(self) -> Floats:
@@ -368,6 +377,11 @@ class Calibration:
 
     def _whiten(self, with_tests: Floats) -> Floats:
         return solve_triangular(self._factor[0], with_tests.T, lower=True)
+
+
+def _rows(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    # For a table, indexing takes several times as long.
+    return column[rows] if rows.dtype == bool else column.take(rows, axis=0)
 
 
 def _doubted(trust: Trust, factor: float) -> Trust:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from models.normal import Z90
-from models.robust import MAD_TO_SD
+from models.robust import MAD_TO_SD, middle
 from models.series import Floats, Ints
 
 _FEWEST, _MOST, _NEAR_DAYS, _OLDEST_DAYS = 3, 30, 7, 45
@@ -43,11 +43,11 @@ def present_level(day: Ints, values: Floats, wanted_error: float) -> tuple[float
     # Differences from day to day are not widened by one true step, nor by slow growth.
     changes, near = np.abs(np.diff(values)), np.diff(day) <= _NEAR_DAYS
     changes = changes[near] if near.any() else changes
-    scatter = MAD_TO_SD * np.median(changes) / np.sqrt(2)
-    count = int(np.clip(np.ceil((_MEDIAN_COST * scatter / wanted_error) ** 2), _FEWEST, _MOST))
+    scatter = MAD_TO_SD * middle(changes) / np.sqrt(2)
+    count = int(min(max(np.ceil((_MEDIAN_COST * scatter / wanted_error) ** 2), _FEWEST), _MOST))
     recent = values[day >= day[-1] - _OLDEST_DAYS][-count:]
-    level = np.median(recent)
-    scatter = max(scatter, MAD_TO_SD * np.median(np.abs(recent - level)))
+    level = middle(recent)
+    scatter = max(scatter, MAD_TO_SD * middle(np.abs(recent - level)))
     # A scatter seen in few readings may be small by luck.
     luck = stdtrit(len(changes), 0.95) / Z90
     return float(level), float(_MEDIAN_COST * luck * scatter / np.sqrt(len(recent)))

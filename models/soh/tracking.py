@@ -134,7 +134,7 @@ def track(readings: Readings, noise: Noise) -> Track:
     faster = np.where(bends, _BENDING, 1.0)[life]
     sd = readings.sd
     for _ in range(3):
-        level, variance, *_ = _run(replace(readings, sd=sd), noise, faster)
+        level, variance, *_ = _run(replace(readings, sd=sd), noise, faster, smoothed=True)
         off = np.nan_to_num(np.abs(readings.value - level) / (readings.sd * noise.scale))
         sd = readings.sd * np.maximum(1, off / _OUTLIER_SD) ** 2
     heat = _heat(readings)
@@ -172,12 +172,16 @@ def _robust(result: tuple[Floats, Floats, Floats, Floats]) -> Floats:
 
 
 def _run(
-    readings: Readings, noise: Noise, faster: Floats | float = 1.0, rate: float = USUAL_RATE
+    readings: Readings,
+    noise: Noise,
+    faster: Floats | float = 1.0,
+    rate: float = USUAL_RATE,
+    smoothed: bool = False,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     bend = np.full(len(readings.day), 1.5 * noise.pace) * faster
     return _smooth(
         readings.life, readings.day / YEAR_DAYS, readings.value, (readings.sd * noise.scale) ** 2,
-        readings.jump, bend**2, float(noise.wander**2), rate, (3.0 * noise.pace) ** 2,
+        readings.jump, bend**2, float(noise.wander**2), rate, (3.0 * noise.pace) ** 2, smoothed,
     )  # fmt: skip
 
 
@@ -192,10 +196,11 @@ def _smooth(
     wander: float,
     first_rate: float,
     first_rate_variance: float,
+    smoothed: bool,
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Smoothed level and variance; each reading's standardised surprise and its log variance."""
+    """If `smoothed`, the level and its variance; else each surprise in SDs and its log variance."""
     size = len(life)
-    ahead, after = np.zeros((size, 5)), np.zeros((size, 5))
+    ahead, after = np.empty((size * smoothed, 5)), np.empty((size * smoothed, 5))
     surprise, log_variance = np.zeros(size), np.zeros(size)
     x = r = xx = xr = rr = 0.0
     for n in range(size):
@@ -207,15 +212,18 @@ def _smooth(
             xx += dt * (2 * xr + dt * rr + wander + bend[n] * dt * dt / 3) + 25.0 * jump[n]
             xr += dt * (rr + bend[n] * dt / 2)
             rr += bend[n] * dt
-        ahead[n] = x, r, xx, xr, rr
+        if smoothed:
+            ahead[n] = x, r, xx, xr, rr
         if np.isfinite(value[n]):
             total, error = xx + variance[n], value[n] - x
-            surprise[n], log_variance[n] = error / np.sqrt(total), np.log(total)
+            if not smoothed:
+                surprise[n], log_variance[n] = error / np.sqrt(total), np.log(total)
             x, r = x + xx / total * error, r + xr / total * error
             rr -= xr * xr / total
             xx, xr = xx * variance[n] / total, xr * variance[n] / total
-        after[n] = x, r, xx, xr, rr
-    for n in range(size - 2, -1, -1):
+        if smoothed:
+            after[n] = x, r, xx, xr, rr
+    for n in range(len(after) - 2, -1, -1):
         if life[n] != life[n + 1]:
             continue
         # Rauch, Tung and Striebel's backward pass, written out for two states.

@@ -4,6 +4,7 @@ The rules and their constants are this project's own judgement.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -95,14 +96,20 @@ def end_of_life(soh_pct: float, soh_sd: float, trend: Trend, threshold_pct: floa
     end
         Days from now, with a 90 % range from a seeded simulation.
     """
-    rng = np.random.default_rng(0)
-    level, error, drift = rng.standard_normal((3, 2000))
+    level, error, drift = _draws()
     left = np.append(soh_pct + soh_sd * level, soh_pct) - threshold_pct
-    rate = np.append((trend.rate + trend.rate_sd * error) * np.exp(_RATE_DRIFT * drift), trend.rate)
+    rate = np.append((trend.rate + trend.rate_sd * error) * drift, trend.rate)
     years = np.maximum(left, 0) / np.maximum(rate, 1e-9)
     early, late = np.quantile(years[:-1], [0.05, 0.95])
     ends = (min(early, years[-1]), years[-1], max(late, years[-1]))
     return EndOfLife(*(round(y * YEAR_DAYS) if y <= HORIZON_YEARS else None for y in ends))
+
+
+@cache
+def _draws() -> tuple[Floats, Floats, Floats]:
+    """Errors of the level and of the rate, in SDs, and factors on the coming rate."""
+    level, error, drift = np.random.default_rng(0).standard_normal((3, 2000))
+    return level, error, np.exp(_RATE_DRIFT * drift)
 
 
 def _find_knee(day: Ints, soh_pct: Floats, reading_sd: float) -> Trend | None:

@@ -18,7 +18,7 @@ from pydantic import BaseModel
 from pipelines.scope import Outcome, Scope
 from pipelines.site import Site
 from pipelines.storage.atomic import write_atomically
-from pipelines.storage.file_states import code_state, file_states
+from pipelines.storage.file_states import code_state, file_states, states_digest
 from pipelines.storage.store import digest
 from pipelines.storage.tables import CELL_LAST_HOUR, CELL_SAMPLES
 from pipelines.workdir import Workdir
@@ -58,12 +58,12 @@ def unsettled_days(
 
 
 def _days(workdir: Workdir, datasets: Sequence[str], scope: Scope) -> dict[str, str]:
-    states = defaultdict(list)
+    states = defaultdict[str, str](str)
     for dataset in datasets:
         if dataset not in _BULK:
-            for partition, state in workdir.store.states(dataset, replace(scope, end=None)).items():
-                states[partition.day].append(state)
-    return {str(day): digest(found) for day, found in states.items()}
+            for day in workdir.store.days(dataset, replace(scope, end=None)):
+                states[day.name] += day.state
+    return dict(states)
 
 
 class LastRun:
@@ -77,7 +77,7 @@ class LastRun:
         self._inputs = None
         if local and not site.model.tracking_uri:
             given = (*_paths(site), workdir.root / "tasks" / "log.json")
-            states = [list(file_states(path, [str(workdir.root)])) for path in given]
+            states = [states_digest(file_states(path, [str(workdir.root)])) for path in given]
             # A test or a sample that was in the future may not be so tomorrow.
             self._inputs = digest(_settings(site), repr(scope), states, date.today())
 
@@ -106,7 +106,7 @@ class LastRun:
         kept = (store, root / "tasks", root / "mlflow", root / "published" / "latest")
         skip = [f"{store}/{name}" for name in _BULK]
         places = (*kept, root / "data_docs" / "index.html")
-        return digest([list(file_states(place, skip)) for place in places])
+        return digest([states_digest(file_states(place, skip)) for place in places])
 
 
 def forget_last_run(workdir: Workdir) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from models.series import Floats, Ints
+from models.series import EPOCH, Floats, Ints
 from models.soh.calibration import Calibration, Measurement, Points
 from models.soh.fusion import SmoothedIndex, combine_indexes, weigh_indexes
 from models.soh.smoothing import calendar_ageing
@@ -72,7 +72,6 @@ class Course:
         self.weights = np.column_stack([weights, ~judged])
         self.points: Points = combine_indexes([*smoothed, by_age], self.weights, life, group, day)
         self.rows = rows.with_columns(judged=judged, **_days_read(len(rows), sources, indexes))
-        self._numbered = self.rows.select("rack_id", "date").with_row_index()
         self._rows_of: dict[Label, Ints] = {}
 
     @classmethod
@@ -96,8 +95,9 @@ class Course:
 
     def rows_of(self, label: Label) -> Ints:
         if label not in self._rows_of:
-            found = self._numbered.filter(pl.col("rack_id").is_in(label.racks), date=label.date)
-            self._rows_of[label] = found["index"].to_numpy().astype(np.int64)
+            rows = np.flatnonzero(self.points.day == (label.date - EPOCH).days)
+            racks = set(label.racks)
+            self._rows_of[label] = rows[[rack in racks for rack in self.rows["rack_id"][rows]]]
         return self._rows_of[label]
 
     def calibrate(self, labels: Sequence[Label]) -> Calibrated:

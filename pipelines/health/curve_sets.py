@@ -19,8 +19,15 @@ _FEATURE_BANDS = 8
 
 def dynamic_curves(rows: pl.DataFrame) -> tuple[Bools, Curves]:
     """Which rows have a usable curve freed of resistance, and those curves."""
-    usable = np.isfinite(rows["rms_v"].to_numpy())
-    return usable, Curves(*_arrays(rows, usable, "span", "voltage_v", "seconds", "rms_v"))
+    return (usable := has_dynamic_curve(rows)), curves_on(rows, usable)
+
+
+def has_dynamic_curve(rows: pl.DataFrame) -> Bools:
+    return np.isfinite(rows["rms_v"].to_numpy())
+
+
+def curves_on(rows: pl.DataFrame, among: Bools) -> Curves:
+    return Curves(*_arrays(rows, among, "span", "voltage_v", "seconds", "rms_v"))
 
 
 def depth_curves(rows: pl.DataFrame, c_rate: float) -> tuple[Bools, DepthCurves]:

@@ -23,9 +23,9 @@ def with_windows(curves: pl.DataFrame, workdir: Workdir) -> pl.DataFrame:
         return curves
     table = np.full((len(curves), len(LOWS_MV)), np.nan, np.float32)
     names, end = ["date", "rack_id", "width_mv", "low_v", "dsrv"], curves["date"].sort()[-1]
-    if (stored := workdir.store.read_dataset(WINDOWS, Scope(end=end), names)) is not None:
+    if (stored := workdir.store.read_dataset(WINDOWS, Scope(end=end))) is not None:
         column = ((1000 * pl.col("low_v") - LOWS_MV[0]) / WIDTH_MV).round().cast(int)
-        found = stored.with_columns(column=column).filter(
+        found = stored.select(*names, column=column).filter(
             pl.col("column").is_between(0, len(LOWS_MV) - 1), width_mv=WIDTH_MV
         )
         found = found.join(curves.select("date", "rack_id").with_row_index(), ["date", "rack_id"])

@@ -28,11 +28,11 @@ def load_curves(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> pl.D
 
 def load_set_aside(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> pl.DataFrame:
     """`date`, `rack_id` and `cause` of every rack-day up to `scope.end` that failed validation."""
-    names = ["date", "rack_id", "cause"]
-    stored = workdir.store.read_dataset(QUALITY, Scope(end=scope.end), names)
+    # The store has whole copies of these already, from the report on coverage.
+    stored = workdir.store.read_dataset(QUALITY, Scope(end=scope.end))
     if stored is None:
         return NONE_SET_ASIDE
-    return _of_this_plant(site, stored.filter(pl.col("cause") != ""))
+    return _of_this_plant(site, stored[NONE_SET_ASIDE.columns].filter(pl.col("cause") != ""))
 
 
 def _of_this_plant(site: Site, table: pl.DataFrame) -> pl.DataFrame:

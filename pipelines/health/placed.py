@@ -8,10 +8,13 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import fields
 
+import numpy as np
 import polars as pl
 
-from models.soh.electrodes import Balance, Curves, place_curves
+from models.series import Bools
+from models.soh.electrodes import Balance, place_curves
 from pipelines.errors import BessError
+from pipelines.health.curve_sets import curves_on
 from pipelines.health.model import StoredElectrodes
 from pipelines.storage.file_states import code_state
 from pipelines.storage.store import Store, digest
@@ -36,21 +39,25 @@ def remembering(workdir: Workdir) -> Iterator[None]:
         path.unlink()
 
 
-def placed(electrodes: StoredElectrodes, curves: Curves) -> Balance:
-    """As `place_curves`, which fits each curve on its own and so can be asked for any few."""
+def placed(electrodes: StoredElectrodes, rows: pl.DataFrame, usable: Bools) -> Balance:
+    """As `place_curves` on a timeline's `usable` rows. It fits each curve on its own."""
+
+    def place(among: Bools) -> Balance:
+        return place_curves(electrodes.arrays(), curves_on(rows, among))
+
     if (memory := _memory.get()) is None:
-        return place_curves(electrodes.arrays(), curves)
+        return place(usable)
     name, known = f"{_FOLDER}/{digest(electrodes.model_dump(), code_state())}", None
-    sums = {"volts": curves.voltage_v.sum(axis=1), "seconds": curves.seconds.sum(axis=1)}
-    keys = pl.DataFrame({"span": curves.span, "rms_v": curves.rms_v, **sums})
+    keys = rows.select("span", "rms_v", pl.col("voltage_v", "seconds").arr.sum())
+    keys, on = keys.with_row_index().filter(usable), keys.columns
     with suppress(BessError):
         known = memory.read_if_present(name)
-    new = keys.with_row_index().unique(keys.columns, maintain_order=True)
-    new = new if known is None else new.join(known, keys.columns, "anti", maintain_order="left")
+    new = keys if known is None else keys.join(known, on, "anti", maintain_order="left")
     if known is None or len(new):
-        found = place_curves(electrodes.arrays(), curves.take(new["index"].to_numpy()))
-        fresh = new.drop("index").with_columns(**vars(found))
+        new, among = new.unique(on, keep="first", maintain_order=True), np.zeros_like(usable)
+        among[new["index"].to_numpy()] = True
+        fresh = new.drop("index").with_columns(**vars(place(among)))
         known = fresh if known is None else pl.concat([known, fresh])
-        memory.write(name, known, compression="none", use_dictionary=False)
-    every = keys.join(known, keys.columns, "left", maintain_order="left")
+        memory.write(name, known, compression="none", use_dictionary=False, write_statistics=False)
+    every = keys.join(known, on, "left", maintain_order="left")
     return Balance(*(every[field.name].to_numpy(writable=True) for field in fields(Balance)))

@@ -22,6 +22,7 @@ from pipelines.health.curve_sets import (
     banded_curves,
     depth_curves,
     dynamic_curves,
+    has_dynamic_curve,
     is_flat,
     learner_features,
 )
@@ -41,6 +42,7 @@ _BMS_LEAST_FADE, _BMS_DAYS = 0.3, 300
 _BMS_LEAST_SD, _LEARNED_LEAST_SD, _ELECTRODE_LEAST_SD = 0.5, 0.3, 0.25
 # Most of a curve's error recurs from day to day, and is learned as part of the electrodes.
 _ELECTRODE_SD_SHARE = 0.4
+_RARE_CURVES = ("steady_v", "depth_v", "depth_passes")
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,14 @@ class Evidence:
     """The sources of this kind that a plant's timeline allows."""
     read: Callable[[HealthModel, Source, pl.DataFrame], Reading | None]
     trust: Callable[[Source], Trust]
+    curves: tuple[str, ...] = ()
+    """Which of _RARE_CURVES it may read."""
+
+
+def without_unread(curves: pl.DataFrame, model: HealthModel) -> pl.DataFrame:
+    """A table of curves, less the bulky columns that none of the model's sources reads."""
+    read = {name for source in model.evidence for name in KINDS[source.kind].curves}
+    return curves.drop(set(_RARE_CURVES) - read, strict=False)
 
 
 def spread_over_days(rows: pl.DataFrame, usable: Bools, most: int) -> Ints:
@@ -88,7 +98,7 @@ def _usual_rates(rates: Floats) -> list[float]:
 
 
 def _offer_electrode(site: Site, rows: pl.DataFrame) -> Iterator[Source]:
-    if dynamic_curves(rows)[0].any() and not is_flat(site, rows):
+    if has_dynamic_curve(rows).any() and not is_flat(site, rows):
         yield Source(kind="electrode")
 
 
@@ -100,10 +110,10 @@ def learn_electrodes(site: Site, rows: pl.DataFrame) -> dict[str, object]:
 
 
 def _read_electrode(model: HealthModel, source: Source, rows: pl.DataFrame) -> Reading | None:
-    usable, curves = dynamic_curves(rows)
+    usable = has_dynamic_curve(rows)
     if not usable.any() or model.electrodes is None:
         return None
-    found = placed(model.electrodes, curves)
+    found = placed(model.electrodes, rows, usable)
     modes = found.lithium_shift_pct, found.material_loss_pct
     sd = np.hypot(_ELECTRODE_SD_SHARE * found.ageing_sd_pct, _ELECTRODE_LEAST_SD)
     return Reading(usable, found.ageing_pct, sd, *modes)
@@ -235,12 +245,14 @@ KINDS: dict[Kind, Evidence] = {
         _offer_landmarks,
         _read_landmarks,
         _trust_landmarks,
+        ("depth_v", "depth_passes"),
     ),
     "window": Evidence(
         "the charge between two voltages that lie far apart",
         _offer_window,
         _read_window,
         _trust_window,
+        ("steady_v",),
     ),
     "bms_soc": Evidence(
         "the charge counted against the BMS's state of charge",
@@ -259,5 +271,6 @@ KINDS: dict[Kind, Evidence] = {
         lambda site, rows: iter(()),
         _read_learned,
         _trust_window,
+        ("steady_v",),
     ),
 }

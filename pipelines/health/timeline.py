@@ -55,14 +55,16 @@ def build_timeline(
         .unique()
         .sort("date")
         .join_asof(starts.sort("date"), on="date", by="rack_id", check_sortedness=False)
-        .join(curves.with_columns(has_data=True), on=list(keys), how="left")
+        .join(curves.select(*keys).with_row_index("curve"), on=list(keys), how="left")
         .sort("life", "date")
-        .with_columns(
-            pl.col(pl.Float64).fill_null(np.nan),
-            pl.col("has_data").fill_null(False),
-            day=pl.col("date").cast(pl.Int64),
-            group=group,
-        )
+    )
+    # The curves are most of the bytes, so they are moved only once, straight to their places.
+    curve = rows.drop_in_place("curve")
+    rows = rows.hstack(curves.drop(*keys).select(pl.all().gather(curve))).with_columns(
+        pl.col(pl.Float64).fill_null(np.nan),
+        has_data=curve.is_not_null(),
+        day=pl.col("date").cast(pl.Int64),
+        group=starts.select(group).to_series().gather(rows["life"]),
     )
     for event in ("sensor_replaced", "module_replaced"):
         flags = np.zeros(len(rows), dtype=bool)

@@ -4,7 +4,6 @@ The table is long (tag, timestamp, value), sorted by tag and time. The `tag` fie
 the tags in that order, so a reader slices the other two columns and never decodes a name.
 """
 
-import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from models.series import Floats, Ints
+from models.series import Floats
 from pipelines.samples.events import Events
 from pipelines.scope import Partition
-from pipelines.storage.store import Store, stamp_in
+from pipelines.storage.store import Store, quick_digest, stamp_in
 from pipelines.storage.tables import SAMPLES
 from validation.gaps import is_regular
 
@@ -76,7 +75,7 @@ def write_samples(store: Store, partition: Partition, tags: Mapping[Key, Events]
     time_us = [np.ascontiguousarray(events.time_us, np.int64) for _, events in ordered]
     values = [_canonical(events.values) for _, events in ordered]
     index = json.dumps(entries)
-    stamp = _stamp(index, time_us, values)
+    stamp = quick_digest([index.encode(), *(part.data for part in (*time_us, *values))])
     name = partition.table(SAMPLES)
     if store.stamp(name) == stamp:
         return stamp
@@ -114,16 +113,6 @@ def _canonical(values: Floats) -> Floats:
     if not (good := np.isfinite(values)).all():
         values[~good] = np.nan
     return values
-
-
-def _stamp(index: str, time_us: list[Ints], values: list[Floats]) -> str:
-    """The `digest` of the index and the two whole columns."""
-    state = hashlib.sha256(json.dumps(index).encode() + b"\0")
-    for column in (time_us, values):
-        for part in column:
-            state.update(part.data)
-        state.update(b"\0")
-    return state.hexdigest()[:20]
 
 
 def _wrapped(values: np.ndarray, kind: pa.DataType) -> pa.Array:

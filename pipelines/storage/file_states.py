@@ -1,18 +1,23 @@
 """Telling cheaply whether local files have changed, from what the file system says of them."""
 
+import marshal
 import os
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
+from stat import S_ISDIR
+
+import xxhash
 
 FileState = tuple[str, int, int, int, int]
+States = tuple[FileState, ...]
 
 # A folder that changed this recently could change again within the same tick of its clock.
 _TICK_NS = 3_000_000_000
-_Seen = dict[str, tuple[FileState, list[FileState]]]
+_Seen = dict[str, tuple[FileState, States]]
 _remembered: ContextVar[tuple[str, _Seen] | None] = ContextVar("folders", default=None)
 
 
@@ -33,49 +38,51 @@ def remembers_folders() -> bool:
     return _remembered.get() is not None
 
 
-def file_states(path: str | Path, skip: Collection[str] = ()) -> Iterator[FileState]:
+def file_states(path: str | Path, skip: Collection[str] = ()) -> States:
     """The path, inode, size and times of a file or of each one below a folder, but for `skip`.
 
     The time of the inode's last change cannot be set back, as a restored backup sets the other.
     """
     (root, seen), path = _remembered.get() or ("", {}), str(path)
-    if not root or not path.startswith(root):
-        return _look_through(path, skip)
     try:
-        now = _state(path, os.stat(path))  # noqa: PTH116 (a Path would double the cost)
+        now = _state(path, status := os.stat(path))  # noqa: PTH116 (a Path would double the cost)
+        if not S_ISDIR(status.st_mode):
+            return (now,)
+        if path in seen and seen[path][0] == now:
+            return seen[path][1]
+        is_still = time.time_ns() - now[-1] > _TICK_NS
+        states, only_files = _look_through(path, skip)
     except FileNotFoundError:
-        return iter(())
-    if path in seen and seen[path][0] == now:
-        return iter(seen[path][1])
-    is_still, others = time.time_ns() - now[-1] > _TICK_NS, list[str]()
-    states = list(_look_through(path, skip, others))
-    if is_still and not others:
+        return ()
+    if root and path.startswith(root) and is_still and only_files:
         seen[path] = now, states
-    return iter(states)
+    return states
 
 
-def _look_through(
-    path: str | Path, skip: Collection[str], others: list[str] | None = None
-) -> Iterator[FileState]:
-    """`others` gets the entries that are folders or are skipped."""
+def states_digest(states: Sequence[FileState]) -> str:
+    # Later versions of the format tell apart equal values that are not one object.
+    return xxhash.xxh3_64_hexdigest(marshal.dumps(tuple(states), 2))
+
+
+def _look_through(path: str, skip: Collection[str]) -> tuple[States, bool]:
+    """Also whether the folder holds nothing but files."""
+    states, only_files = list[FileState](), True
+    # A store has tens of thousands of files, and the system would walk the whole path to each.
+    folder = os.open(path, os.O_RDONLY)
     try:
-        with os.scandir(path) as listing:
-            entries = sorted(listing, key=lambda entry: entry.name)
-    except FileNotFoundError:
-        return
-    except NotADirectoryError:
-        yield _state(str(path), Path(path).stat())
-        return
-    for entry in entries:
-        if (skipped := entry.path in skip) or entry.is_dir():
-            if others is not None:
-                others.append(entry.path)
-            yield from () if skipped else file_states(entry.path, skip)
-            continue
-        try:
-            yield _state(entry.path, entry.stat())
-        except FileNotFoundError:
-            continue
+        for name in sorted(os.listdir(folder)):  # noqa: PTH208
+            try:
+                status = os.stat(name, dir_fd=folder)
+            except FileNotFoundError:
+                continue
+            if (own := f"{path}/{name}") in skip or S_ISDIR(status.st_mode):
+                only_files = False
+                states += () if own in skip else file_states(own, skip)
+            else:
+                states.append(_state(own, status))
+    finally:
+        os.close(folder)
+    return tuple(states), only_files
 
 
 def _state(path: str, status: os.stat_result) -> FileState:

@@ -16,8 +16,9 @@ from contextlib import contextmanager, suppress
 from datetime import date
 from functools import lru_cache
 from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import fsspec
 import polars as pl
@@ -28,8 +29,13 @@ import xxhash
 from pipelines.errors import BessError, InputError
 from pipelines.scope import EVERYTHING, Partition, Scope
 from pipelines.storage.atomic import write_atomically
-from pipelines.storage.file_states import FileState, file_states, remembers_folders
+from pipelines.storage.file_states import States, file_states, remembers_folders, states_digest
+from pipelines.storage.month_copies import through_copy
 
+SMALL_TABLE = {"use_dictionary": False, "write_statistics": False, "compression": "snappy"}
+"""How a small table is written. Dictionaries and starting Zstandard would be most of the work."""
+
+_SMALL_BYTES = 2**17
 _STAMP_KEY = "bess.stamp"
 _PARTITION = re.compile(r"(\d{4}-\d\d-\d\d)/G(\d+)")
 _DAY, _FILE = re.compile(r"\d{4}-\d\d-\d\d"), re.compile(r"/G(\d+)[^/]*\.parquet")
@@ -54,9 +60,31 @@ def quick_digest(pieces: Iterable[bytes | memoryview]) -> str:
     return state.hexdigest()[:20]
 
 
+def digest_stamps(stamps: Mapping[Partition, str | None]) -> str:
+    return digest([(day.toordinal(), group, stamp) for (day, group), stamp in stamps.items()])
+
+
 def stamp_in(metadata: Mapping[bytes, bytes] | None) -> str:
     """The stamp in a table's metadata."""
     return (metadata or {}).get(_STAMP_KEY.encode(), b"").decode()
+
+
+class StoredDay(NamedTuple):
+    """One day of a dataset in a local store."""
+
+    name: str
+    partitions: tuple[Partition, ...]
+    state: str
+    """It changes with what the disk says of any of their files."""
+
+
+@lru_cache(2**14)
+def _stored_day(folder: str, states: States, wanted: tuple[int, ...] | None) -> StoredDay:
+    """The wanted groups among a day's files. A run asks for the same ones dozens of times."""
+    day, start = date.fromisoformat(name := folder[-10:]), len(folder)
+    places = _groups_in(tuple([state[0][start:] for state in states]), wanted)
+    partitions = tuple([Partition(day, group) for group, _ in places])
+    return StoredDay(name, partitions, states_digest([states[n] for _, n in places]))
 
 
 @lru_cache(256)
@@ -124,6 +152,8 @@ class Store:
         """Store a table atomically. `how` goes to `pyarrow.parquet.write_table`."""
         arrow = table.to_arrow() if isinstance(table, pl.DataFrame) else table
         sink = pa.BufferOutputStream()
+        if not how and arrow.get_total_buffer_size() < _SMALL_BYTES:
+            how = SMALL_TABLE
         pq.write_table(
             arrow.replace_schema_metadata({_STAMP_KEY: stamp}),
             sink,
@@ -152,8 +182,14 @@ class Store:
 
     def read(self, name: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
         """Read a table that must exist."""
+        return pl.DataFrame(self._read_arrow(name, columns))
+
+    def _read_arrow(self, name: str, columns: Sequence[str] | None) -> pa.Table:
+        if columns is None:
+            with self.opened_bare(name) as reader:
+                return reader.read_all(use_threads=False)
         with self.opened(name) as file:
-            return pl.DataFrame(file.read(columns=columns, use_threads=False))
+            return file.read(columns=columns, use_threads=False)
 
     def read_if_present(
         self, name: str, columns: Sequence[str] | None = None
@@ -245,69 +281,69 @@ class Store:
         """The stored partitions of a dataset, by day and then group."""
         if self.local and (scope.start or remembers_folders()):
             # Only the days in scope are listed, and most of those have been already.
-            return list(self.states(dataset, scope))
+            return [each for day in self.days(dataset, scope) for each in day.partitions]
         matches = filter(None, map(_PARTITION.search, self.names(dataset)))
         found = {Partition(date.fromisoformat(m[1]), int(m[2])) for m in matches}
         return sorted(p for p in found if scope.has_day(p.day) and scope.has_group(p.group))
 
-    def states(self, dataset: str, scope: Scope = EVERYTHING) -> dict[Partition, FileState]:
-        """In a local store, the partitions in order, each with what the disk says of its file."""
-        top, found = f"{self.root}/{dataset}", {}
+    def days(self, dataset: str, scope: Scope = EVERYTHING) -> list[StoredDay]:
+        """In a local store, the days that have a partition in scope, in order."""
+        top, groups = f"{self.root}/{dataset}", scope.groups and tuple(scope.groups)
+        first, last = str(scope.start or date.min), str(scope.end or date.max)
         with self._reaching():
             try:
-                with os.scandir(top) as listing:
-                    days = sorted(entry.name for entry in listing if _DAY.fullmatch(entry.name))
+                names = sorted(filter(_DAY.fullmatch, os.listdir(top)))  # noqa: PTH208
             except FileNotFoundError:
-                days = []
-            for day in filter(scope.has_day, map(date.fromisoformat, days)):
-                states = list(file_states(folder := f"{top}/{day}"))
-                names = tuple([state[0][len(folder) :] for state in states])
-                for group, n in _groups_in(names, scope.groups and tuple(scope.groups)):
-                    found[Partition(day, group)] = states[n]
-        return found
+                return []
+            folders = (f"{top}/{name}" for name in names if first <= name <= last)
+            days = [_stored_day(folder, file_states(folder), groups) for folder in folders]
+        return [day for day in days if day.partitions]
 
     def stamps(self, dataset: str, scope: Scope = EVERYTHING) -> dict[Partition, str | None]:
         """The stamp of each partition of a dataset, in order."""
 
-        def read(partitions: list[Partition]) -> pl.DataFrame:
-            rows = [(*p, self.stamp(p.table(dataset))) for p in partitions]
-            return pl.DataFrame(rows, {"day": date, "group": int, "stamp": str}, orient="row")
+        def read(partitions: Sequence[Partition]) -> pl.DataFrame:
+            stamps = [self.stamp(partition.table(dataset)) for partition in partitions]
+            return pl.DataFrame({"stamp": stamps}, {"stamp": str})
 
-        months = self._by_month(dataset, scope, "stamps", read)
-        return {Partition(day, n): stamp for month in months for day, n, stamp in month.rows()}
+        partitions, months = self._by_month(dataset, scope, "stamps", read)
+        stamps = (stamp for month in months for stamp in month["stamp"].to_list())
+        return dict(zip(partitions, stamps, strict=True))
 
     def read_dataset(
         self, dataset: str, scope: Scope = EVERYTHING, columns: Sequence[str] | None = None
     ) -> pl.DataFrame | None:
         """All partitions of a small dataset as one frame, or None if there are none."""
 
-        def read(partitions: list[Partition]) -> pl.DataFrame:
-            frames = (self.read(p.table(dataset), columns) for p in partitions)
-            return pl.concat(frames, how="diagonal_relaxed", rechunk=True)
+        def read(partitions: Sequence[Partition]) -> pl.DataFrame:
+            tables = (self._read_arrow(each.table(dataset), columns) for each in partitions)
+            alike = (pa.concat_tables(run) for _, run in groupby(tables, attrgetter("schema")))
+            frames = (pl.DataFrame(table.combine_chunks()) for table in alike)
+            return pl.concat(frames, how="diagonal_relaxed")
 
-        months = self._by_month(dataset, scope, digest(columns), read)
-        return pl.concat(months, how="diagonal_relaxed", rechunk=True) if months else None
+        months = self._by_month(dataset, scope, digest(columns), read)[1]
+        return pl.concat(months, how="diagonal_relaxed") if months else None
 
     def _by_month(
-        self, dataset: str, scope: Scope, view: str, read: Callable[[list[Partition]], pl.DataFrame]
-    ) -> list[pl.DataFrame]:
-        """What `read` makes of each month. One whose files are as they were is not read again."""
+        self,
+        dataset: str,
+        scope: Scope,
+        view: str,
+        read: Callable[[Sequence[Partition]], pl.DataFrame],
+    ) -> tuple[list[Partition], list[pl.DataFrame]]:
+        """The partitions, and what `read` makes of them. An unchanged day is not read again."""
         if self.cache is None or not self.local:
             partitions = self.partitions(dataset, scope)
-            return [read(partitions)] if partitions else []
-        states, copies, months = self.states(dataset, scope), Store(str(self.cache)), []
-        for month, within in groupby(states, lambda partition: partition.day.replace(day=1)):
-            partitions, name = list(within), f"months/{dataset}/{view}-{month:%Y-%m}"
-            stamp, frame = digest([states[partition] for partition in partitions]), None
-            # A reader may lack the right to write here, and a damaged copy is simply made again.
-            with suppress(BessError):
-                frame = copies.read(name) if copies.stamp(name) == stamp else None
-            if frame is None:
-                frame = read(partitions)
-                with suppress(BessError):
-                    copies.write(name, frame, stamp, compression="none", use_dictionary=False)
-            months.append(frame)
-        return months
+            return partitions, [read(partitions)] if partitions else []
+        days, months = {day.name: day for day in self.days(dataset, scope)}, []
+
+        def read_days(names: Sequence[str]) -> list[pl.DataFrame]:
+            return [read(days[name].partitions) for name in names]
+
+        for month, within in groupby(days.values(), lambda day: day.name[:7]):
+            path = self.cache / "months" / dataset / f"{view}-{month}.copy"
+            months.append(through_copy(path, {day.name: day.state for day in within}, read_days))
+        return [each for day in days.values() for each in day.partitions], months
 
     def write_json(self, name: str, value: object, indent: int | None = 1) -> None:
         self._put(self.path(name, ".json"), json.dumps(value, indent=indent, default=str).encode())

@@ -60,6 +60,13 @@ def rack_windows(store: Store, *partitions: Partition) -> pl.DataFrame:
     return _with_freed(windows, [each for each in curves if each is not None])
 
 
+def plant_windows(store: Store, scope: Scope) -> pl.DataFrame:
+    """As `rack_windows` for all the partitions in scope, of which there must be one."""
+    windows, curves = store.read_dataset(WINDOWS, scope), store.read_dataset(CURVES, scope)
+    assert windows is not None
+    return _with_freed(windows, [] if curves is None else [curves.select(_CURVE_COLUMNS)])
+
+
 def _with_freed(windows: pl.DataFrame, curves: list[pl.DataFrame]) -> pl.DataFrame:
     """As DAILY, from the stored windows and the curves of the same days."""
     table = windows.filter(pl.col("crossings") > 0).with_columns(

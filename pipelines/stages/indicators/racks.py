@@ -30,8 +30,6 @@ from validation.signals import DAY_S
 _VERSION = 2
 # A slow tag is believed for this long around each of its events.
 _HELD_S = 900.0
-# Dictionaries and statistics would be most of the work of writing such small tables.
-_SMALL = {"use_dictionary": False, "write_statistics": False, "compression_level": 1}
 
 
 class _Job(NamedTuple):
@@ -80,7 +78,7 @@ def _compute(site: Site, workdir: Workdir, job: _Job) -> int:
     racks = _named(job.partition, valid)
     if job.stamp:
         for name, table in _tables(site, workdir, job.partition, racks).items():
-            workdir.store.write(job.partition.table(name), table, job.stamp, **_SMALL)
+            workdir.store.write(job.partition.table(name), table, job.stamp)
     return len(racks)
 
 

@@ -7,7 +7,7 @@ from pipelines.stages.plan.evidence import load_evidence
 from pipelines.stages.plan.planner import make_plan, plan_tables
 from pipelines.stages.plan.states import States
 from pipelines.stages.plan.work import KNOWN_WORK
-from pipelines.stages.validate.coverage import report_quality
+from pipelines.stages.validate.coverage import finish_quality_report
 from pipelines.storage.store import digest
 from pipelines.storage.tables import QUALITY, Published
 from pipelines.workdir import Workdir
@@ -19,7 +19,7 @@ def plan(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
     with workdir.locked(["results"]):
         # Under Airflow the groups are validated one by one, and nothing has summed them up yet.
         if store.exists(Published.COVERAGE) or store.partitions(QUALITY):
-            report_quality(site, workdir, scope)
+            finish_quality_report(site, workdir, scope)
         evidence, log = load_evidence(site, workdir, scope.end), read_log(workdir)
         day = evidence.as_of
         earlier = max((other for other in states.days() if other < day), default=None)

@@ -1,5 +1,6 @@
 """CSV in which text stays text when a spreadsheet opens it."""
 
+import io
 import re
 
 import polars as pl
@@ -13,5 +14,14 @@ def as_text(text: str) -> str:
 
 
 def to_csv(table: pl.DataFrame) -> bytes:
-    text = pl.col(pl.String).str.replace(_FORMULA, "'${1}").replace("", None)
-    return table.with_columns(text).write_csv(datetime_format="%Y-%m-%dT%H:%M:%SZ").encode()
+    content = io.BytesIO()
+    table = table.with_columns(map(_as_text, table.select(pl.col(pl.String))))
+    table.write_csv(content, datetime_format="%Y-%m-%dT%H:%M:%SZ")
+    return content.getvalue()
+
+
+def _as_text(column: pl.Series) -> pl.Series:
+    # A long column repeats a few words, which seldom start like a formula.
+    if column.unique().str.contains(_FORMULA).any():
+        column = column.str.replace(_FORMULA, "'${1}")
+    return column.set(empty, None) if (empty := column == "").any() else column

@@ -20,7 +20,7 @@ from pipelines.stages.publish.results import load_results, planned_day
 from pipelines.stages.publish.track_record import track_record
 from pipelines.stages.publish.workbook import to_workbook
 from pipelines.stages.validate.coverage import require_valid_plant
-from pipelines.storage.store import digest
+from pipelines.storage.store import digest, quick_digest
 from pipelines.storage.tables import Published
 from pipelines.workdir import Workdir
 
@@ -40,7 +40,8 @@ def publish(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
         results["owed"] = pl.DataFrame({"text": owed_sentences(site, workdir)}, {"text": str})
         files = {f"{name}.csv": to_csv(table) for name, table in sorted(results.items())}
         settings = site.model_dump(mode="json", include=_SHOWN_SETTINGS)
-        stamp = digest(_LAYOUT_VERSION, release, as_of, settings, list(files), *files.values())
+        contents = {name: quick_digest([content]) for name, content in files.items()}
+        stamp = digest(_LAYOUT_VERSION, release, as_of, settings, contents)
         publication.sweep(root)
         changed = not publication.holds(latest, stamp)
         if changed:

@@ -16,6 +16,7 @@ from pipelines.health.day_use import USED, count_days, day_reasons, in_words, ne
 from pipelines.health.history import MAX_WIDTH_PCT, calibrate_if_possible, daily_health
 from pipelines.health.inputs import NONE_SET_ASIDE, to_changes
 from pipelines.health.model import HealthModel, Label, later_labels
+from pipelines.health.sources import without_unread
 from pipelines.records.files import Event
 from pipelines.site import Site
 from pipelines.stages.rank.rack_days import RackDays, each_rack
@@ -59,7 +60,7 @@ def assess(
     # A repair that lies ahead of the data counts once a test has followed it.
     known = max([as_of, *(label.date for label in labels)])
     changes = [change for change in to_changes(site, events) if change.date <= known]
-    course = Course.of(model, curves, labels, changes)
+    course = Course.of(model, without_unread(curves, model), labels, changes)
     calibrated = calibrate_if_possible(course, labels)
     surprises = calibrated.surprises if calibrated else {}
     daily = daily_health(course, labels, calibrated).with_columns(
@@ -92,7 +93,7 @@ def assess(
         notes[rack_id] = [f"replaced on {start}; {NO_DATA} since"]
     racks = rank_racks(site, states, notes, as_of)
     intervals = _joint_intervals(course, labels, calibrated, racks) if calibrated else {}
-    history = shaped(daily.filter("has_data").sort("date", "rack_id"), HISTORY)
+    history = shaped(daily, HISTORY).filter(daily["has_data"]).sort("date", maintain_order=True)
     return Assessment(racks, history, *sum_up(racks, intervals, as_of), day_use, surprises)
 
 

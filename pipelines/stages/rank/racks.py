@@ -29,7 +29,7 @@ from pipelines.stages.rank.other_methods import ESTIMATES, assess_estimates
 from pipelines.stages.rank.ranking import Assessment
 from pipelines.stages.rank.second_opinion import group_scores, one_to_all
 from pipelines.stages.rank.tested import last_tests, table_of_tests
-from pipelines.storage.store import digest
+from pipelines.storage.store import digest, digest_stamps
 from pipelines.storage.tables import QUALITY
 from pipelines.workdir import Workdir, expected_day
 
@@ -106,4 +106,8 @@ def _scorer(
         found = assess_estimates(site, [], as_of, notes, last_tests(labels, changes, {}))
         return replace(found, day_use=day_use)
 
-    return (champion and champion[:2], scope.end, list(curve_stamps(workdir, scope).items())), score
+    return (
+        champion and champion[:2],
+        scope.end,
+        digest_stamps(curve_stamps(workdir, scope)),
+    ), score

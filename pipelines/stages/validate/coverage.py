@@ -16,7 +16,7 @@ from pipelines.scope import EVERYTHING, Scope
 from pipelines.site import Site
 from pipelines.stages.validate.expectations import write_data_docs
 from pipelines.stages.validate.judge import SCHEMA, for_expectations
-from pipelines.storage.store import digest
+from pipelines.storage.store import digest_stamps
 from pipelines.storage.tables import QUALITY, Published
 from pipelines.workdir import Workdir
 
@@ -34,9 +34,15 @@ def data_docs(workdir: Workdir) -> Path:
 def report_quality(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> pl.DataFrame:
     """Bring `results/coverage` and the Data Docs up to `scope.end`, and return the table."""
     with workdir.locked(["results"]):
+        finish_quality_report(site, workdir, scope)
+        return workdir.store.read(Published.COVERAGE)
+
+
+def finish_quality_report(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> None:
+    """As `report_quality`, for a caller that does not need the table."""
+    with workdir.locked(["results"]):
         begin_quality_report(site, workdir, scope)
         finish_aside()
-        return workdir.store.read(Published.COVERAGE)
 
 
 def begin_quality_report(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> None:
@@ -45,7 +51,7 @@ def begin_quality_report(site: Site, workdir: Workdir, scope: Scope = EVERYTHING
     with workdir.locked(["results"]), waiting("Writing Data Docs", 3):
         finish_aside()
         history = Scope(None, scope.end, tuple(site.plant.group_numbers))
-        stamp = digest(list(store.stamps(QUALITY, history).items()))
+        stamp = digest_stamps(store.stamps(QUALITY, history))
         if (
             store.stamp(Published.COVERAGE) == stamp
             and (data_docs(workdir) / "index.html").exists()
@@ -64,7 +70,7 @@ def begin_quality_report(site: Site, workdir: Workdir, scope: Scope = EVERYTHING
 def require_valid_plant(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> None:
     """Raise InputError unless enough racks have a valid day among the last days with data."""
     coverage, settings = report_quality(site, workdir, scope), site.validation
-    days = coverage.filter(pl.col("reason") != "no data")["date"].sort()
+    days = coverage["date"].filter(coverage["reason"] != "no data").unique().sort()
     if days.is_empty():
         raise InputError(f"{site.file}: nothing is published, as no day has been validated.")
     first = days[-1] - timedelta(settings.recent_days - 1)

@@ -54,7 +54,7 @@ def test_a_deleted_publication_is_new_work(ran):
 def test_a_new_day_opens_no_old_one_and_a_late_change_is_still_found(ran, monkeypatch):
     run(ran)
     opened = []
-    for method in ("footer", "opened"):
+    for method in ("footer", "opened", "opened_bare"):
         real = getattr(Store, method)
         monkeypatch.setattr(
             Store, method, lambda s, name, f=real: opened.append(name) or f(s, name)

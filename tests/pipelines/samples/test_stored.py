@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from pipelines.samples.events import Events
 from pipelines.samples.stored import read_header, read_samples, write_samples
 from pipelines.scope import Partition
-from pipelines.storage.store import Store, digest
+from pipelines.storage.store import Store, quick_digest
 
 TIMES = st.lists(st.integers(0, 12), unique=True).map(sorted)
 
@@ -22,7 +22,7 @@ def test_the_stamp_is_that_of_the_whole_columns_with_one_spelling_of_nan_and_zer
     stamp = write_samples(store, day, tags)
     index = json.dumps(list(read_header(store, day).entries.values()))
     times, values = np.array([0, 1, 0, 4, 8]), np.array([np.nan, 2, 0, np.nan, 1.5])
-    assert stamp == digest(index, times.data, values.data)
+    assert stamp == quick_digest([index.encode(), times.data, values.data])
     np.testing.assert_equal(
         read_samples(store, day)[2, "rack_current_a"][:2], (times[2:], values[2:])
     )

@@ -10,8 +10,8 @@ def test_a_remembered_folder_is_looked_through_again_once_it_changes(tmp_path, m
     # Else the change below could fall within the same tick of the folder's clock.
     os.utime(table.parent, (0, 0))
     monkeypatch.setattr(states, "_TICK_NS", -1)
-    scandir = os.scandir
-    monkeypatch.setattr(os, "scandir", lambda path: looked.append(path) or scandir(path))
+    opener = os.open
+    monkeypatch.setattr(os, "open", lambda path, *how: looked.append(path) or opener(path, *how))
 
     def sizes():
         return [state[2] for state in states.file_states(tmp_path / "curves")]

@@ -73,23 +73,21 @@ def _history(site: Site, history: pl.DataFrame) -> dict[str, Any]:
     step, days = _days_per_point(site, history), history["date"].unique().sort()
     # Counted from the end, so that the last point falls on the last day.
     last = days.gather(len(days) - 1 - np.arange(len(days))[::-1] // step * step)
-    thinned = (
-        history.with_columns(pl.col("date").replace_strict(days, last))
-        .group_by("rack_id", "date")
-        .agg((pl.col(n).median() * 10 ** decimals[n]).round().cast(pl.Int64) for n in present)
-    )
-    dates = last.unique().sort().to_frame()
-    by_rack = (
-        thinned.select(pl.col("rack_id").unique().sort())
-        .join(dates, how="cross", maintain_order="left_right")
-        .join(thinned, on=("rack_id", "date"), how="left", maintain_order="left")
-        .group_by("rack_id", maintain_order=True)
-        .agg(present)
-    )
-    racks = {row.pop("rack_id"): row for row in by_rack.to_dicts()}
+    if step > 1:
+        points = history.with_columns(pl.col("date").replace_strict(days, last))
+        history = points.group_by("rack_id", "date").agg(pl.median(*present))
+    dates, names = last.unique().sort(), history["rack_id"].unique().sort()
+    # For each rack and date its row, or null.
+    rack, day = history["rack_id"].cast(pl.Enum(names)).to_physical(), history["date"]
+    places = rack.cast(int) * len(dates) + dates.search_sorted(day).cast(int)
+    rows = pl.repeat(None, len(names) * len(dates), dtype=pl.UInt32, eager=True)
+    rows = rows.scatter(places, pl.int_range(len(history), dtype=pl.UInt32, eager=True))
+    whole = ((pl.col(n) * 10 ** decimals[n]).round().cast(pl.Int64).gather(rows) for n in present)
+    parts = history.select(whole).iter_slices(len(dates))
+    racks = {name: part.to_dict(as_series=False) for name, part in zip(names, parts, strict=True)}
     scale = {name: 10 ** decimals[name] for name in present}
     return {
-        "dates": dates["date"].to_list(),
+        "dates": dates.to_list(),
         "racks": racks,
         "scale": scale,
         "days_per_point": step,

@@ -10,6 +10,7 @@ from functools import cache
 from importlib.resources import files
 from typing import Any
 
+import msgspec
 import polars as pl
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
@@ -43,8 +44,8 @@ def _render(site: Site, results: Results, release: str, pool: Executor) -> bytes
     for figure in figures:
         figure["layout"].pop("template", None)
     data = chart_data(site, results) | {"figures": figures, "as_of": as_of}
-    text = json.dumps(data, default=str, separators=(",", ":"), allow_nan=False)
-    packed, script = pool.submit(_pack, text.encode()), "\n".join(map(_static, _SCRIPTS))
+    text = msgspec.json.encode(data, enc_hook=str)
+    packed, script = pool.submit(_pack, text), "\n".join(map(_static, _SCRIPTS))
     for name in _environment().list_templates():
         _environment().get_template(name)
     library, library_hash = plotly.result()
@@ -125,7 +126,7 @@ def _plotly() -> tuple[Markup, str]:
 
 def _pack(content: bytes) -> Markup:
     """Gzip in base64, which also leaves no way for text to close its element."""
-    return Markup(base64.b64encode(gzip.compress(content, 6, mtime=0)).decode())
+    return Markup(base64.b64encode(gzip.compress(content, 4, mtime=0)).decode())
 
 
 def _hash(script: bytes) -> str:

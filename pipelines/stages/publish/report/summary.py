@@ -45,7 +45,7 @@ def soh_movement(results: Results, as_of: date) -> Movement | None:
     history = results["rack_history"]
     if not history["soh_pct"].count():
         return None
-    history = history.drop_nulls("soh_pct").sort("date")
+    history = history["date", "rack_id", "soh_pct"].drop_nulls("soh_pct").sort("date")
     old = history.filter(pl.col("date") <= as_of - _COMPARED_OVER)
     if old.is_empty():
         return None

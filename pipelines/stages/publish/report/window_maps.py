@@ -24,14 +24,18 @@ def window_maps(monthly: pl.DataFrame | None) -> dict[str, Any] | None:
     for name in ("dsrv_freed", "dsrv"):
         if name not in narrow.columns or (known := narrow.filter(pl.col(name) > 0)).is_empty():
             continue
-        places = known.group_by(
-            rack=pl.col("rack_id").replace_strict(racks, range(len(racks))),
-            low=pl.col("low_mv").replace_strict(lows, range(len(lows))),
-            period=pl.col("month").replace_strict(months, np.arange(len(months)) // step),
-        ).agg((_LOG_STEPS * pl.col(name).log().median()).round())
-        rack, low, period, value = places.cast(pl.Int64).to_numpy().T
+        keys = {"rack_id": racks, "month": months}
+        places = known.select(
+            *(pl.col(key).cast(pl.Enum(names)).to_physical() for key, names in keys.items()),
+            pl.lit(lows).search_sorted(pl.col("low_mv")).alias("low"),
+            value=pl.col(name).log(),
+        )
+        if step > 1:
+            places = places.group_by("rack_id", pl.col("month") // step, "low").median()
+        whole = places.with_columns(value=(_LOG_STEPS * pl.col("value")).round()).cast(pl.Int64)
+        rack, period, low, value = whole.to_numpy().T
         grid = np.full((len(racks), len(lows), len(months[::step])), None)
-        grid[rack, low, period] = value.tolist()
+        grid[rack, low, period] = value
         measures[name] = {racks[n]: grid[n].tolist() for n in np.unique(rack).tolist()}
     return {
         "months": months[::step].to_list(),

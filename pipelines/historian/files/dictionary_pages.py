@@ -1,6 +1,6 @@
 """Parquet columns of floats that are stored as a dictionary and its indices, read as just that.
 
-Arrow, pandas and Spark write readings so. A cell has a few hundred voltages a day, and libraries
+Arrow, pandas and DuckDB write readings so. A cell has a few hundred voltages a day, and libraries
 spend most of their time spelling them out as 64-bit floats. The format is Apache's (parquet.thrift
 and Encodings.md). Any other kind of column, and any damage, is left to those libraries.
 """

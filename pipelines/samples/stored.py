@@ -7,12 +7,13 @@ the tags in that order, so a reader slices the other two columns and never decod
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from models.series import Floats
+from models.series import Floats, Ints, same_instants
 from pipelines.samples.events import Events
 from pipelines.scope import Partition
 from pipelines.storage.store import Store, quick_digest, stamp_in
@@ -20,8 +21,6 @@ from pipelines.storage.tables import SAMPLES
 from validation.gaps import is_regular
 
 _INDEX_KEY = b"bess.tags"
-# Long pages are quicker to write and to read, and smaller.
-_PAGE_ROWS = 2**17
 
 Key = tuple[int, str]
 """A rack's number and a signal."""
@@ -69,54 +68,40 @@ class Tally:
 
 def write_samples(store: Store, partition: Partition, tags: Mapping[Key, Events]) -> str:
     """Store a partition unless it already holds exactly these events, and return its stamp."""
+    from pipelines.samples.tag_pages import pack_tags
+
     ordered = sorted((key, events) for key, events in tags.items() if len(events.time_us))
-    entries = [_entry(key, events) for key, events in ordered]
-    # Tag by tag, since whole columns would be copies in fresh memory.
-    time_us = [np.ascontiguousarray(events.time_us, np.int64) for _, events in ordered]
-    values = [_canonical(events.values) for _, events in ordered]
-    index = json.dumps(entries)
-    stamp = quick_digest([index.encode(), *(part.data for part in (*time_us, *values))])
+    time_us, entries, regular = list[Ints](), [], False
+    for key, events in ordered:
+        if time_us and same_instants(events.time_us, time_us[-1]):
+            time_us.append(time_us[-1])
+        else:
+            time_us.append(times := np.ascontiguousarray(events.time_us, np.int64))
+            regular = is_regular((times[1:] - times[:-1]) / 1e6)
+        entries.append(_entry(key, events, regular))
+    values, index = _canonical([events.values for _, events in ordered]), json.dumps(entries)
+    stamp = quick_digest([index.encode(), *(part.data for part in (*time_us, values))])
     name = partition.table(SAMPLES)
-    if store.stamp(name) == stamp:
-        return stamp
-    codes = np.repeat(np.arange(len(entries), dtype=np.int16), [entry.size for entry in entries])
-    labels = pa.array([f"R{entry.rack:02}.{entry.signal}" for entry in entries], pa.string())
-    columns = [
-        pa.DictionaryArray.from_arrays(_wrapped(codes, pa.int16()), labels, safe=False),
-        *(
-            pa.chunked_array([_wrapped(part, kind) for part in parts], kind)
-            for parts, kind in ((time_us, pa.timestamp("us", "UTC")), (values, pa.float64()))
-        ),
-    ]
-    fields = [
-        pa.field("tag", columns[0].type, False, {_INDEX_KEY: index}),
-        pa.field("timestamp", columns[1].type, False),
-        pa.field("value", columns[2].type, False),
-    ]
-    store.write(
-        name,
-        pa.table(columns, schema=pa.schema(fields)),
-        stamp,
-        use_dictionary=["tag", "value"],
-        column_encoding={"timestamp": "DELTA_BINARY_PACKED"},
-        write_statistics=False,
-        compression_level=1,
-        max_rows_per_page=_PAGE_ROWS,
-        write_batch_size=_PAGE_ROWS,
-    )
+    if store.stamp(name) != stamp:
+        fields = [
+            pa.field("tag", pa.dictionary(pa.int16(), pa.string()), False, {_INDEX_KEY: index}),
+            pa.field("timestamp", pa.timestamp("us", "UTC"), False),
+            pa.field("value", pa.float64(), False),
+        ]
+        labels = [f"R{entry.rack:02}.{entry.signal}" for entry in entries]
+        pack = partial(pack_tags, pa.schema(fields), labels, time_us, values)
+        store.write_packed(name, pack, stamp)
     return stamp
 
 
-def _canonical(values: Floats) -> Floats:
-    """One bit pattern for NaN and for zero, so that equal data has an equal stamp."""
-    values = np.add(values, 0.0, dtype=np.float64)
+def _canonical(parts: list[Floats]) -> Floats:
+    """Joined, with one bit pattern for NaN and for zero, so that equal data has an equal stamp."""
+    values, end = np.empty(sum(map(len, parts))), 0
+    for part in parts:
+        np.add(part, 0.0, out=values[end : (end := end + len(part))])
     if not (good := np.isfinite(values)).all():
         values[~good] = np.nan
     return values
-
-
-def _wrapped(values: np.ndarray, kind: pa.DataType) -> pa.Array:
-    return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
 
 
 def read_samples(store: Store, partition: Partition) -> dict[Key, Events]:
@@ -160,10 +145,9 @@ def _entries(schema: pa.Schema) -> dict[Key, Entry]:
     return {(row[0], row[1]): Entry(*row) for row in rows}
 
 
-def _entry(key: Key, events: Events) -> Entry:
+def _entry(key: Key, events: Events, regular: bool) -> Entry:
     first, last = (
         (int(events.time_us[at]), float(value) + 0.0 if np.isfinite(value) else None)
         for at, value in ((0, events.values[0]), (-1, events.values[-1]))
     )
-    regular = is_regular((events.time_us[1:] - events.time_us[:-1]) / 1e6)
     return Entry(*key, len(events.time_us), events.step, events.unit, regular, first, last)

@@ -1,0 +1,204 @@
+"""A long table of tags as a Parquet file, written in a quarter of Arrow's time.
+
+Tags that are scanned together have the same times, whose pages are then encoded only once. Any
+Parquet reader reads the file. The format is Apache's (parquet.thrift and Encodings.md).
+"""
+
+import base64
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numba import njit
+
+from models.series import Floats, Ints
+from pipelines.samples.coded_columns import Codes
+from pipelines.samples.thrift import (
+    I32,
+    I64,
+    LIST,
+    MAGIC,
+    STRUCT,
+    TEXT,
+    closing,
+    listed,
+    number,
+    struct,
+    text,
+    unsigned,
+)
+from pipelines.samples.varints import Words, index, words_of
+
+# Parquet's enumerations.
+_INT64, _DOUBLE, _BYTE_ARRAY, _UTF8, _TIMESTAMP_MICROS, _REQUIRED, _ZSTD = 2, 5, 6, 0, 10, 0, 6
+_DATA_PAGE, _DICTIONARY_PAGE = 0, 2
+_PLAIN, _RLE, _DELTA_BINARY_PACKED, _RLE_DICTIONARY = 0, 3, 5, 8
+# Long pages are quicker to write and to read, and smaller.
+_PAGE_ROWS = 2**17
+# Half of the slots stay empty, and the first code stands for an empty one.
+_SLOT_BITS, _MOST_VALUES = 17, 2**16 - 1
+_GOLDEN = 0x9E3779B97F4A7C15
+
+
+class _Pages(NamedTuple):
+    content: bytes
+    plain_size: int
+    """The length that they would have uncompressed."""
+
+
+class _Column(NamedTuple):
+    kind: int
+    meaning: int | None
+    encoding: int
+    pages: list[_Pages]
+    """The first is the dictionary, if there is one."""
+
+
+def pack_tags(
+    schema: pa.Schema,
+    labels: Sequence[str],
+    time_us: Sequence[Ints],
+    values: Floats,
+    metadata: Mapping[str, str],
+) -> memoryview:
+    """The file of some tags, none of them empty. `values` has those of them all, in order.
+
+    `schema` has a dictionary of labels, a time in microseconds and a float, all required.
+    """
+    sizes, rows = [len(times) for times in time_us], len(values)
+    columns = [_labels(labels, sizes), _times(time_us), _values(values)]
+    fields = [struct((4, TEXT, text("schema")), (5, I32, number(len(columns))))]
+    chunks, at = [], len(MAGIC)
+    for name, column in zip(schema.names, columns, strict=True):
+        meaning = [] if column.meaning is None else [(6, I32, number(column.meaning))]
+        kind, required = (1, I32, number(column.kind)), (3, I32, number(_REQUIRED))
+        fields.append(struct(kind, required, (4, TEXT, text(name)), *meaning))
+        chunks.append(_chunk(name, column, rows, at))
+        at += sum(len(pages.content) for pages in column.pages)
+    plain_size = sum(pages.plain_size for column in columns for pages in column.pages)
+    count = (3, I64, number(rows))
+    group = struct((1, LIST, listed(STRUCT, chunks)), (2, I64, number(plain_size)), count)
+    groups = (4, LIST, listed(STRUCT, [group] if rows else []))
+    footer = struct((1, I32, number(2)), (2, LIST, listed(STRUCT, fields)), count, groups)
+    as_arrow = base64.b64encode(schema.with_metadata(dict(metadata)).serialize()).decode()
+    footer = footer.removesuffix(b"\0") + closing({**metadata, "ARROW:schema": as_arrow})
+    content = (pages.content for column in columns for pages in column.pages)
+    return memoryview(b"".join([MAGIC, *content, footer, len(footer).to_bytes(4, "little"), MAGIC]))
+
+
+def _chunk(name: str, column: _Column, rows: int, at: int) -> bytes:
+    places = [(9, I64, number(at))]
+    if column.encoding == _RLE_DICTIONARY:
+        places = [(9, I64, number(at + len(column.pages[0].content))), (11, I64, number(at))]
+    encodings = [number(code) for code in sorted({_PLAIN, _RLE, column.encoding})]
+    about = struct(
+        *((1, I32, number(column.kind)), (2, LIST, listed(I32, encodings))),
+        *((3, LIST, listed(TEXT, [text(name)])), (4, I32, number(_ZSTD)), (5, I64, number(rows))),
+        (6, I64, number(sum(pages.plain_size for pages in column.pages))),
+        (7, I64, number(sum(len(pages.content) for pages in column.pages))),
+        *places,
+    )
+    return struct((2, I64, number(0)), (3, STRUCT, about))
+
+
+def _page(plain: bytes | memoryview, count: int, encoding: int | None) -> _Pages:
+    """A page of `count` values, or without an `encoding` their dictionary."""
+    # This level finds runs and repeats. The next would gain a tenth, in four times as long.
+    packed = pa.Codec("zstd", -1).compress(plain, asbytes=True)
+    checksum = int(np.uint32(zlib.crc32(packed)).view(np.int32))
+    is_data = encoding is not None
+    own = (count, encoding, _RLE, _RLE) if encoding is not None else (count, _PLAIN)
+    numbers = (_DATA_PAGE if is_data else _DICTIONARY_PAGE, len(plain), len(packed), checksum)
+    fields = [[(n, I32, number(x)) for n, x in enumerate(some, 1)] for some in (numbers, own)]
+    header = struct(*fields[0], (5 if is_data else 7, STRUCT, struct(*fields[1])))
+    return _Pages(header + packed, len(header) + len(plain))
+
+
+def _labels(labels: Sequence[str], sizes: Sequence[int]) -> _Column:
+    spelt = b"".join(len(name).to_bytes(4, "little") + name for name in map(str.encode, labels))
+    runs = b"".join(unsigned(size << 1) + n.to_bytes(2, "little") for n, size in enumerate(sizes))
+    pages = [_page(spelt, len(labels), None), _page(b"\x10" + runs, sum(sizes), _RLE_DICTIONARY)]
+    return _Column(_BYTE_ARRAY, _UTF8, _RLE_DICTIONARY, pages)
+
+
+def _times(time_us: Sequence[Ints]) -> _Column:
+    """Arrow encodes each array once, as a row group, whose pages are then used as they are."""
+    distinct, sink = {id(times): times for times in time_us}, pa.BufferOutputStream()
+    schema, footers = pa.schema([pa.field("time", pa.int64(), False)]), list[pq.FileMetaData]()
+    with pq.ParquetWriter(
+        sink,
+        schema,
+        use_dictionary=False,
+        column_encoding="DELTA_BINARY_PACKED",
+        compression="zstd",
+        compression_level=1,
+        write_statistics=False,
+        write_page_checksum=True,
+        max_rows_per_page=_PAGE_ROWS,
+        write_batch_size=_PAGE_ROWS,
+        metadata_collector=footers,
+    ) as writer:
+        for times in distinct.values():
+            array = pa.Array.from_buffers(pa.int64(), len(times), [None, pa.py_buffer(times)])
+            writer.write_table(pa.table([array], schema=schema), len(times))
+    file, encoded = sink.getvalue(), {}
+    for n, key in enumerate(distinct):
+        chunk = footers[0].row_group(n).column(0)
+        content = file.slice(chunk.data_page_offset, chunk.total_compressed_size)
+        encoded[key] = _Pages(content.to_pybytes(), chunk.total_uncompressed_size)
+    pages = [encoded[id(times)] for times in time_us]
+    return _Column(_INT64, _TIMESTAMP_MICROS, _DELTA_BINARY_PACKED, pages)
+
+
+def _values(values: Floats) -> _Column:
+    # Codes are packed eight at a time.
+    codes, seen = np.zeros(len(values) + 7, np.uint16), np.empty(_MOST_VALUES, np.uint64)
+    count = _code(values.view(np.uint64), codes, seen)
+    parts = [slice(n, min(n + _PAGE_ROWS, len(values))) for n in range(0, len(values), _PAGE_ROWS)]
+    if count < 0:
+        pages = [_page(values[part].data.cast("B"), len(values[part]), _PLAIN) for part in parts]
+        return _Column(_DOUBLE, None, _PLAIN, pages)
+    pages, width = [_page(seen[:count].tobytes(), count, None)], max(count - 1, 1).bit_length()
+    for part in parts:
+        rows = part.stop - part.start
+        groups = -(-rows // 8)
+        start = bytes([width]) + unsigned(groups << 1 | 1)
+        page = np.empty(len(start) + groups * width + 8, np.uint8).data
+        page[: len(start)] = start
+        _pack(codes[part.start : part.start + 8 * groups], width, words_of(page[len(start) :]))
+        pages.append(_page(page[:-8], rows, _RLE_DICTIONARY))
+    return _Column(_DOUBLE, None, _RLE_DICTIONARY, pages)
+
+
+@njit(cache=True, nogil=True)
+def _code(bits: Words, codes: Codes, seen: Words) -> int:
+    """List the distinct values in `seen`, and their places in `codes`. Their number, or -1."""
+    slots, count, last = np.zeros(2**_SLOT_BITS, np.uint16), 0, index(2**_SLOT_BITS - 1)
+    for n in range(len(bits)):
+        value = bits[n]
+        slot = (value ^ value >> index(32)) * index(_GOLDEN) >> index(64 - _SLOT_BITS)
+        while slots[slot] and seen[index(slots[slot] - 1)] != value:
+            slot = slot + index(1) & last
+        if not slots[slot]:
+            if count == len(seen):
+                return -1
+            seen[count], slots[slot], count = value, count + 1, count + 1
+        codes[n] = slots[slot] - 1
+    return count
+
+
+@njit(cache=True, nogil=True)
+def _pack(codes: Codes, width: int, words: Words) -> None:
+    """Four codes fill whole or half bytes of one word, and so eight end on a byte."""
+    half, odd = index(width // 2), index(4 * (width % 2))
+    for group in range(index(len(codes) // 8)):
+        first = second = index(0)
+        for k in range(4):
+            first |= index(codes[index(8) * group + index(k)]) << index(k * width)
+            second |= index(codes[index(8) * group + index(k + 4)]) << index(k * width)
+        at = group * index(width)
+        words[at] = first
+        words[at + half] = second << odd | (first >> index(8) * half if odd else index(0))

@@ -5,19 +5,17 @@ order of racks and groups, with no SOH, and it reads resistance as much as capac
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from models.indicators.boosting import fit_trees, predict_trees
 from models.series import Floats
 
 FAMILIES = ("linear", "svr", "boosting")
 MIN_ROWS = 60
 
-# The thesis's, as are the number of trees and their rate. Their depth is our choice.
+# The thesis's.
 _KERNEL_SCALE = 4.2
-_TREES, _RATE, _DEPTH = 30, 0.1, 3
-_NODES = 2 ** (_DEPTH + 1) - 1
 
 
 @dataclass(frozen=True)
@@ -130,15 +128,10 @@ def fit_peer_model(table: Floats, column: int, family: str, rng: np.random.Gener
     ----------
     Alvarez-Monteserin's doctoral thesis.
     """
-    from sklearn import config_context
-
     order = rng.permutation(len(table))
     test, train = order[: len(table) // 6], order[len(table) // 6 :]
     others, own = np.delete(table, column, axis=1), table[:, column]
-    # Checking the same fixed settings again for each tree is a fifth of the work.
-    with config_context(skip_parameter_validation=True):
-        regressor = _make(family, own[train]).fit(others[train], own[train])
-    weights = _weights_of(family, regressor)
+    weights = _FIT[family](others[train], own[train])
     error = _PREDICT[family](weights, others) - own
     band, spread = band_half_width(error[train]), np.var(own[test])
     misfit = np.mean(error[test] ** 2)
@@ -168,42 +161,22 @@ def group_totals(scores: Floats) -> Floats:
     return np.mean(100 * scores / np.where(worst > 0, worst, 1.0), axis=1)
 
 
-def _make(family: str, target: Floats) -> Any:
-    from sklearn.ensemble import GradientBoostingRegressor
+def _fit_linear(others: Floats, own: Floats) -> Floats:
     from sklearn.linear_model import LinearRegression
-    from sklearn.pipeline import make_pipeline
+
+    fitted = LinearRegression().fit(others, own)
+    return np.append(fitted.intercept_, fitted.coef_)
+
+
+def _fit_svr(others: Floats, own: Floats) -> Floats:
     from sklearn.preprocessing import StandardScaler
     from sklearn.svm import SVR
 
-    if family == "linear":
-        return LinearRegression()
-    if family == "boosting":
-        return GradientBoostingRegressor(
-            n_estimators=_TREES,
-            learning_rate=_RATE,
-            max_depth=_DEPTH,
-            min_samples_leaf=8,
-            random_state=0,
-        )
-    spread = max(float(np.subtract(*np.quantile(target, [0.75, 0.25]))), 1e-12)
+    spread = max(float(np.subtract(*np.quantile(own, [0.75, 0.25]))), 1e-12)
     svr = SVR(gamma=_KERNEL_SCALE**-2, epsilon=spread / 13.49, C=spread / 1.349, tol=spread / 1e3)
-    return make_pipeline(StandardScaler(), svr)
-
-
-def _weights_of(family: str, regressor: Any) -> Floats:
-    if family == "linear":
-        return np.append(regressor.intercept_, regressor.coef_)
-    if family == "svr":
-        scaler, svr = regressor
-        support = np.column_stack([svr.dual_coef_[0], svr.support_vectors_])
-        return np.concatenate([svr.intercept_, scaler.mean_, scaler.scale_, support.ravel()])
-    nodes = np.zeros((5, _TREES, _NODES))
-    for n, tree in enumerate(each.tree_ for each in regressor.estimators_[:, 0]):
-        # A leaf leads to itself, so that every row can take the same number of steps.
-        own, leaf = np.arange(tree.node_count), tree.children_left < 0
-        ways = (np.where(leaf, own, side) for side in (tree.children_left, tree.children_right))
-        nodes[:, n, own] = tree.feature.clip(0), tree.threshold, *ways, tree.value[:, 0, 0]
-    return np.append(regressor.init_.constant_, nodes)
+    svr.fit((scaler := StandardScaler()).fit_transform(others), own)
+    support = np.column_stack([svr.dual_coef_[0], svr.support_vectors_])
+    return np.concatenate([svr.intercept_, scaler.mean_, scaler.scale_, support.ravel()])
 
 
 def _linear(weights: Floats, others: Floats) -> Floats:
@@ -219,15 +192,5 @@ def _svr(weights: Floats, others: Floats) -> Floats:
     return weights[0] + np.exp((2 * scaled @ vectors.T - apart) / _KERNEL_SCALE**2) @ support[:, 0]
 
 
-def _boosting(weights: Floats, others: Floats) -> Floats:
-    feature, threshold, left, right, value = weights[1:].reshape(5, _TREES, _NODES)
-    trees, rows = np.arange(_TREES), np.arange(len(others))[:, None]
-    # The trees were grown on single precision.
-    singles, node = others.astype(np.float32), np.zeros((len(others), _TREES), int)
-    for _ in range(_DEPTH):
-        low = singles[rows, feature[trees, node].astype(int)] <= threshold[trees, node]
-        node = np.where(low, left[trees, node], right[trees, node]).astype(int)
-    return weights[0] + _RATE * value[trees, node].sum(axis=1)
-
-
-_PREDICT = {"linear": _linear, "svr": _svr, "boosting": _boosting}
+_FIT = {"linear": _fit_linear, "svr": _fit_svr, "boosting": fit_trees}
+_PREDICT = {"linear": _linear, "svr": _svr, "boosting": predict_trees}

@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
+from sklearn.ensemble import GradientBoostingRegressor
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVR
 
 from models.indicators.one_to_all import (
     FAMILIES,
-    _make,
     band_half_width,
     exceedance,
     fit_peer_model,
@@ -49,7 +53,13 @@ def test_stored_weights_predict_what_scikit_learn_does(family):
     later[:, 0] += 3
     model = fit_peer_model(reference, 0, family, np.random.default_rng(0))
     train = reference[np.random.default_rng(0).permutation(300)[50:]]
-    regressor = _make(family, train[:, 0]).fit(train[:, 1:], train[:, 0])
+    spread = np.subtract(*np.quantile(train[:, 0], [0.75, 0.25]))
+    svr = SVR(gamma=4.2**-2, epsilon=spread / 13.49, C=spread / 1.349, tol=spread / 1e3)
+    regressor = {
+        "linear": LinearRegression(),
+        "svr": make_pipeline(StandardScaler(), svr),
+        "boosting": GradientBoostingRegressor(n_estimators=30, min_samples_leaf=8, random_state=0),
+    }[family].fit(train[:, 1:], train[:, 0])
     expected = exceedance(regressor.predict(later[:, 1:]) - later[:, 0], model.band)
     assert expected.below_band > 0
     assert vars(model.judge(later)) == pytest.approx(vars(expected))

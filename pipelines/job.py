@@ -9,6 +9,7 @@ import pkgutil
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 from pipelines.compute.aside import second_process
@@ -32,6 +33,8 @@ class Stage:
     only: Literal["lithium", "lead_acid"] | None = None
     method: Literal["impedance", "soc"] | None = None
     """The section of the site file that switches an optional method on."""
+    ahead: str | None = None
+    """A function with some of its work, which a whole job may do beside the step before."""
 
     def is_idle(self, site: Site, workdir: Workdir) -> bool:
         """A method that is switched off runs only while it has results to withdraw."""
@@ -89,7 +92,11 @@ STAGES = (
         only="lithium",
     ),
     Stage(
-        "train", "stages.train.stage:train", reads=(t.CURVES, t.WINDOWS, t.QUALITY), only="lithium"
+        "train",
+        "stages.train.stage:train",
+        reads=(t.CURVES, t.WINDOWS, t.QUALITY),
+        only="lithium",
+        ahead="stages.train.stage:prepare_first_training",
     ),
     Stage(
         "train",
@@ -123,6 +130,7 @@ STAGES = (
             *(*_HEALTH, Published.RACK_HISTORY, Published.DAY_USE),
             *(t.PEER_MODELS, t.PEER_MONTHS, Published.ONE_TO_ALL),
         ),
+        ahead="stages.rank.racks:compare_peers",
     ),
     Stage(
         "rank",
@@ -232,12 +240,16 @@ def _run(
     report: Callable[[str, Outcome], None],
 ) -> Said:
     from pipelines.compute.cluster import shared_cluster
+    from pipelines.compute.head_start import head_start
     from pipelines.compute.progress import waiting
 
     said = []
     with shared_cluster():
         for step in steps:
             with ExitStack() as stack:
+                # Only a whole job holds the locks of a later step.
+                if tuple(steps) == STEPS:
+                    stack.enter_context(head_start(_ahead(site, workdir, scope, step)))
                 days = scope
                 if step in _DAILY:
                     stack.enter_context(workdir.locked(group_locks(site, scope)))
@@ -250,6 +262,18 @@ def _run(
                     if outcome.summary:
                         report(step, outcome)
     return said
+
+
+def _ahead(site: Site, workdir: Workdir, scope: Scope, step: str) -> list[Callable[[], object]]:
+    """What can be begun for the step after this one."""
+
+    def begin(function: str) -> object:
+        return pkgutil.resolve_name(f"pipelines.{function}")(site, workdir, scope)
+
+    later = (
+        stage for after in STEPS[STEPS.index(step) + 1 :][:1] for stage in stages_of(site, after)
+    )
+    return [partial(begin, stage.ahead) for stage in later if stage.ahead]
 
 
 def settle_days(site: Site, workdir: Workdir) -> None:

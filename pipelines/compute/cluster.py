@@ -38,7 +38,8 @@ _GraphOf = Callable[[int, Callable[..., Any]], list["Task"]]
 _PROCESSES_FROM_WORK = 3000
 _CELLS_PER_WORK = 30
 _QUEUED_PER_THREAD = 8
-_LEAST_TASKS, _MOST_BUNDLED = 100, 8
+_LEAST_TASKS_PER_WORKER, _MOST_BUNDLED = 20, 16
+_USUAL_WORKERS = 8
 # With fewer, items that are split into many tasks end in waves, between which workers wait.
 _LEAST_ITEMS_PER_THREAD = 3
 
@@ -86,6 +87,11 @@ def shared_cluster() -> Iterator[_Session]:
         yield session
 
 
+def has_workers() -> bool:
+    """Whether a stage of this run has started a cluster, or connected to one."""
+    return bool((session := _session.get()) and session.client)
+
+
 def run_tasks(
     site: Site, workdir: Workdir, task: Callable[[T], R], items: Sequence[T], label: str
 ) -> list[R]:
@@ -97,7 +103,8 @@ def run_tasks(
     from dask.task_spec import DataNode, Task
 
     # Dask spends milliseconds on each task, so a long list goes in bundles.
-    each = min(len(items) // _LEAST_TASKS + 1, _MOST_BUNDLED)
+    workers = _USUAL_WORKERS if site.dask.scheduler else local_workers(site)
+    each = min(len(items) // (_LEAST_TASKS_PER_WORKER * workers) + 1, _MOST_BUNDLED)
     bundles = [items[n : n + each] for n in range(0, len(items), each)]
 
     def graph_of(index: int, call: Callable[..., Any]) -> list[Task]:

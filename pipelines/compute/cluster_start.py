@@ -34,6 +34,8 @@ _LOCAL = {
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
     # So does Arrow's allocator, unless it may keep freed memory for this many milliseconds.
     "distributed.nanny.pre-spawn-environ.MIMALLOC_PURGE_DELAY": 10_000,
+    # The workers fill the cores, and Polars' threads would spin while they wait for one.
+    "distributed.nanny.pre-spawn-environ.POLARS_MAX_THREADS": 1,
 }
 
 

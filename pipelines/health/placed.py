@@ -3,16 +3,19 @@
 Fitting every curve of a long history again would be most of a daily run.
 """
 
+import os
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import fields
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from models.series import Bools
-from models.soh.electrodes import Balance, place_curves
+from models.soh.electrodes import Balance, Curves, Electrodes, place_curves
 from pipelines.errors import BessError
 from pipelines.health.curve_sets import curves_on
 from pipelines.health.model import StoredElectrodes
@@ -23,6 +26,7 @@ from pipelines.workdir import Workdir
 _FOLDER = "placed"
 # The champion's, its challenger's, and one more for a rollback.
 _MODELS_KEPT = 3
+_CURVES_PER_TASK = 1000
 _memory: ContextVar[Store | None] = ContextVar("placed", default=None)
 
 
@@ -43,7 +47,7 @@ def placed(electrodes: StoredElectrodes, rows: pl.DataFrame, usable: Bools) -> B
     """As `place_curves` on a timeline's `usable` rows. It fits each curve on its own."""
 
     def place(among: Bools) -> Balance:
-        return place_curves(electrodes.arrays(), curves_on(rows, among))
+        return _place(electrodes.arrays(), curves_on(rows, among))
 
     if (memory := _memory.get()) is None:
         return place(usable)
@@ -61,3 +65,12 @@ def placed(electrodes: StoredElectrodes, rows: pl.DataFrame, usable: Bools) -> B
         memory.write(name, known, compression="none", use_dictionary=False, write_statistics=False)
     every = keys.join(known, on, "left", maintain_order="left")
     return Balance(*(every[field.name].to_numpy(writable=True) for field in fields(Balance)))
+
+
+def _place(electrodes: Electrodes, curves: Curves) -> Balance:
+    """On all cores, since the search does not hold the GIL."""
+    count = len(curves.span)
+    parts = map(curves.take, np.array_split(np.arange(count), count // _CURVES_PER_TASK + 1))
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        found = [vars(each).values() for each in pool.map(partial(place_curves, electrodes), parts)]
+    return Balance(*map(np.concatenate, zip(*found, strict=True)))

@@ -72,6 +72,11 @@ def rank(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
     return Outcome(1, summary, tuple(warnings))
 
 
+def compare_peers(site: Site, workdir: Workdir, scope: Scope) -> None:
+    """Bring One-to-All up to date. It needs no model, and training leaves the workers idle."""
+    one_to_all(site, workdir, load_events_and_labels(site, workdir, scope.end)[1], scope.end)
+
+
 def _scorer(
     site: Site,
     workdir: Workdir,

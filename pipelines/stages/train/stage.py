@@ -1,5 +1,6 @@
 """Train: fit a new version of the SOH model when one is due, and put it through review."""
 
+import importlib
 from collections.abc import Mapping
 from datetime import date, timedelta
 from statistics import fmean
@@ -12,6 +13,7 @@ from pipelines.health.inputs import curve_stamps, load_curves, load_events_and_l
 from pipelines.health.model import Change, Label
 from pipelines.health.placed import remembering
 from pipelines.registry import CHAMPION, Registry
+from pipelines.registry.client import FOLDER
 from pipelines.registry.flavor import save_models
 from pipelines.registry.review import AWAITING, PROMOTED, REFUSED, Review, layout_tag
 from pipelines.registry.standing import read_standing
@@ -66,6 +68,13 @@ def train(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
     if tags["review"] != PROMOTED:
         warnings.append(f"Model {said}: {tags['review_reason']}. See `bess model compare`.")
     return Outcome(1, said, tuple(warnings))
+
+
+def prepare_first_training(site: Site, workdir: Workdir, scope: Scope) -> None:
+    """Loading MLflow and making its database take seconds, and need no indicators."""
+    if not site.model.tracking_uri and not (workdir.root / FOLDER).exists():
+        Registry.open(site, workdir)
+        importlib.import_module("mlflow.pyfunc")
 
 
 def _due(

@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
+from numba import njit
 from numpy.lib.stride_tricks import sliding_window_view
 
 from models.series import Bools, Floats, RackSeries
@@ -105,8 +106,7 @@ def charge_swing(series: RackSeries, limits: Limits) -> tuple[float, float]:
     """
     if len(series) < 2:
         return 0.0, limits.most_swing
-    current = series.current_a * (np.abs(series.current_a) >= limits.idle_a)
-    charge, starts = _charge(series, current, limits), _starts(series)
+    charge, starts = _charge(series, limits.idle_a, limits), _starts(series)
     swings = np.maximum.reduceat(charge, starts) - np.minimum.reduceat(charge, starts)
     n = int(np.argmax(swings))
     if limits.plateau or limits.floats:
@@ -130,7 +130,7 @@ def current_shortfall(series: RackSeries, limits: Limits) -> float:
     least_v = 0.999 * (high - low) if limits.plateau else 0.3
     if np.ptp(level) < least_v:
         return 0.0
-    charge, worst = _charge(series, series.current_a, limits), 0.0
+    charge, worst = _charge(series, 0.0, limits), 0.0
     for start, end in pairwise([*_starts(series), len(series)]):
         part = slice(start, end)
         if (range_v := np.ptp(level[part])) < least_v:
@@ -147,10 +147,21 @@ def current_shortfall(series: RackSeries, limits: Limits) -> float:
     return float(worst)
 
 
-def _charge(series: RackSeries, current_a: Floats, limits: Limits) -> Floats:
-    charge = np.zeros(len(series))
-    charge[1:] = (current_a[1:] + current_a[:-1]) * 0.5 * series.steps_s()
-    return charge.cumsum() / (3600 * limits.capacity_ah)
+def _charge(series: RackSeries, idle_a: float, limits: Limits) -> Floats:
+    """So far, in ratings. A current under `idle_a` counts as none."""
+    counted_as = _count(series.time_s, series.current_a, series.joined, float(idle_a))
+    return counted_as / (3600 * limits.capacity_ah)
+
+
+@njit(cache=True, nogil=True)
+def _count(time_s: Floats, current_a: Floats, joined: Bools, idle_a: float) -> Floats:
+    counted, total, before = np.zeros(len(time_s)), 0.0, 0.0
+    for n in range(len(time_s)):
+        now = current_a[n] * (abs(current_a[n]) >= idle_a)
+        if n and joined[n]:
+            total += (now + before) * 0.5 * (time_s[n] - time_s[n - 1])
+        counted[n], before = total, now
+    return counted
 
 
 def _starts(series: RackSeries) -> np.ndarray:

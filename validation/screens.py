@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from numba import njit
 
-from models.series import Bools, Floats, RackSeries, runs
+from models.series import Bools, Floats, Ints, RackSeries
 from validation.signals import Limits, TagSeries, extremes
 
 _STUCK_S = 600.0
@@ -113,9 +114,19 @@ def repeating_spans(series: RackSeries, same: Bools) -> Iterator[slice]:
 
 
 def _spans(series: RackSeries, same: Bools, least_s: float) -> Iterator[slice]:
-    start, end = runs(same & series.joined[1:])
-    long = (series.time_s[end] - series.time_s[start] >= least_s) & (end - start >= _STUCK_SAMPLES)
-    return (slice(a, b + 1) for a, b in zip(start[long], end[long], strict=True))
+    return map(slice, *_long_runs(series.time_s, same & series.joined[1:], least_s).T.tolist())
+
+
+@njit(cache=True, nogil=True)
+def _long_runs(time_s: Floats, same: Bools, least_s: float) -> Ints:
+    """The first sample of each, and the one after its last."""
+    found, count, steps = np.empty((len(same) // _STUCK_SAMPLES + 1, 2), np.int64), 0, 0
+    for n in range(len(same) + 1):
+        goes_on = n < len(same) and same[n]
+        if steps >= _STUCK_SAMPLES and not goes_on and time_s[n] - time_s[n - steps] >= least_s:
+            found[count, 0], found[count, 1], count = n - steps, n + 1, count + 1
+        steps = (steps + 1) * goes_on
+    return found[:count]
 
 
 def _largest_rise(values: Floats) -> float:

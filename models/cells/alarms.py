@@ -110,15 +110,17 @@ def measure_warmth(series: RackSeries, floor_a: float) -> Warmth | None:
     known = np.isfinite(series.temperature_c)
     if not known.any():
         return None
-    degrees = series.temperature_c[known]
+    rows = ... if known.all() else known
+    degrees, weight = series.temperature_c[rows], np.zeros(len(series))
     # Weighted by time, since a compressed tag has more events when the rack works.
-    weight = (np.diff(series.time_s, prepend=series.time_s[0]) * series.joined)[known] + 1e-9
+    weight[1:] = series.steps_s()
+    weight = weight[rows] + 1e-9
     positive = known & (series.current_a > floor_a)
     charging = positive[1:] & positive[:-1] & series.joined[1:]
     starts, ends = runs(charging)
     rises = series.temperature_c[ends] - series.temperature_c[starts]
     return Warmth(
-        float(np.average(degrees, weights=weight)),
+        float((degrees * weight).sum() / weight.sum()),
         float(degrees.max()),
         float(rises.max()) if len(rises) else np.nan,
     )

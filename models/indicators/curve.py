@@ -36,6 +36,8 @@ _LEAST_EACH_WAY = 0.25
 _SETTLING_S = 600.0
 # A sample counts by the time around it, up to this long.
 _FULL_WEIGHT_S = 10.0
+# Sums may be taken in any order.
+_kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "nsz"}, error_model="numpy")
 
 
 class Shortfall(StrEnum):
@@ -121,7 +123,7 @@ def curve_or_shortfall(series: RackSeries, capacity_ah: float) -> Curve | Shortf
     samples = Samples(_weights(columns[2]), *columns)
     if (fit := fit_curve(samples, MIN_SWING / 2)) is None:
         return Shortfall.NO_FIT
-    return _as_curve(fit, samples, capacity_ah, _sd(charge - fit.offset * hours, step_s + 1e-9))
+    return _as_curve(fit, samples, capacity_ah, _swing(charge, hours, fit.offset, step_s))
 
 
 def _as_curve(fit: Fit, samples: Samples, capacity_ah: float, swing: float) -> Curve:
@@ -141,18 +143,27 @@ def _as_curve(fit: Fit, samples: Samples, capacity_ah: float, swing: float) -> C
     )
 
 
+@_kernel
 def _weights(hours: Floats) -> Floats:
-    around = np.empty(len(hours))
-    around[0], around[-1] = 2 * (hours[1] - hours[0]), 2 * (hours[-1] - hours[-2])
-    around[1:-1] = hours[2:] - hours[:-2]
-    return np.minimum(around * (1800 / _FULL_WEIGHT_S), 1.0)
+    around, per_hour = np.empty(len(hours)), 1800 / _FULL_WEIGHT_S
+    for n in range(1, len(hours) - 1):
+        around[n] = min((hours[n + 1] - hours[n - 1]) * per_hour, 1.0)
+    around[0] = min(2 * (hours[1] - hours[0]) * per_hour, 1.0)
+    around[-1] = min(2 * (hours[-1] - hours[-2]) * per_hour, 1.0)
+    return around
 
 
-def _sd(values: Floats, weights: Floats) -> float:
-    """Weighted, and corrected for the effective number of values."""
-    total = weights.sum()
-    centred = values - values @ weights / total
-    return float(np.sqrt((centred * weights) @ centred / (total - weights @ weights / total)))
+@_kernel
+def _swing(charge: Floats, hours: Floats, offset: float, step_s: Floats) -> float:
+    """The SD of the corrected charge over time, allowing for the effective number of values."""
+    total = squared = moment = spread = 0.0
+    for n in range(len(charge)):
+        weight = step_s[n] + 1e-9
+        total, squared = total + weight, squared + weight * weight
+        moment += weight * (charge[n] - offset * hours[n])
+    for n in range(len(charge)):
+        spread += (step_s[n] + 1e-9) * (charge[n] - offset * hours[n] - moment / total) ** 2
+    return float(np.sqrt(spread / (total - squared / total)))
 
 
 def _pieces(series: RackSeries, capacity_ah: float) -> tuple[Bools | slice, Ints]:
@@ -224,14 +235,27 @@ def _relax(step_s: Floats, rate: Floats) -> tuple[Floats, Floats, Bools]:
 
 def _pulse_resistance(fit: Fit, rate: Floats) -> float:
     """Volts per C-rate after PULSE_S, at the states where the current changed and so showed it."""
-    now, before, level = (
-        rate[1:],
-        rate[:-1],
-        (fit.surface.charge[1:] - fit.surface.mean) / fit.surface.sd,
-    )
-    seen, both = (now - before) ** 2, now + before
-    seen *= 1 / seen.sum()
-    parts = fit.dynamic[:12].reshape(4, 3) @ [1, seen @ level, seen @ level**2 - 1]
-    parts[0] += fit.dynamic[15:] @ [seen @ both, seen @ (now * both + before**2)]
-    parts[2:] += seen @ fit.slope[1:] * fit.lags
+    charge, _, _, mean, sd, _ = fit.surface
+    level, squared, both, cubed, slope = _at_changes(rate, charge, mean, sd, fit.slope)
+    parts = fit.dynamic[:12].reshape(4, 3) @ [1, level, squared - 1]
+    parts[0] += fit.dynamic[15:] @ [both, cubed]
+    parts[2:] += slope * fit.lags
     return float(parts[0] + parts[1:] @ (1 - np.exp(-PULSE_S / RELAXATION_S)))
+
+
+@_kernel
+def _at_changes(rate: Floats, charge: Floats, mean: float, sd: float, slope: Floats) -> Floats:
+    """Means weighted by the squared change of current.
+
+    They are of the level of charge, its square, the slopes of the current's square and cube across
+    the change, and the slope of the curve.
+    """
+    total = levels = squares = boths = cubes = slopes = 0.0
+    per_sd = 1 / sd
+    for n in range(1, len(rate)):
+        now, before, level = rate[n], rate[n - 1], (charge[n] - mean) * per_sd
+        seen, both = (now - before) ** 2, now + before
+        total, levels, squares = total + seen, levels + seen * level, squares + seen * level**2
+        boths, cubes = boths + seen * both, cubes + seen * (now * both + before**2)
+        slopes += seen * slope[n]
+    return np.array([levels, squares, boths, cubes, slopes]) / total

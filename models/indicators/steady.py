@@ -9,10 +9,11 @@ The method and its constants are this project's own.
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 
 from models.indicators.curve import POINTS
 from models.indicators.dsr import in_commonest_band
-from models.series import Floats, RackSeries, runs
+from models.series import Bools, Floats, Ints, RackSeries
 
 MIN_CHARGE = 0.15
 CURRENT_TOLERANCE = 0.12
@@ -83,11 +84,10 @@ def average_steady_charges(series: RackSeries, capacity_ah: float) -> SteadyCurv
 
 def _steady_charges(series: RackSeries, capacity_ah: float) -> list[_Charge]:
     """From each large charge segment, its longest stretch near the current that carries it."""
-    counted, charging = series.charge_ah() / capacity_ah, series.current_a > 0
-    first, last = runs(charging[:-1] & charging[1:] & series.joined[1:])
-    large = counted[last] - counted[first] >= MIN_CHARGE
+    signals = series.time_s, series.current_a, series.joined
+    counted, large = _large_segments(*signals, float(capacity_ah))
     charges = []
-    for start, end in zip(first[large], last[large] + 1, strict=True):
+    for start, end in large.tolist():
         current, charge = series.current_a[start:end], counted[start:end]
         by_charge = np.interp(np.linspace(charge[0], charge[-1], 51), charge, current)
         usual = float(np.median(by_charge))
@@ -97,3 +97,22 @@ def _steady_charges(series: RackSeries, capacity_ah: float) -> list[_Charge]:
             rising = np.maximum.accumulate(series.voltage_v[run])
             charges.append(_Charge(series.time_s[run], rising, counted[run], usual / capacity_ah))
     return charges
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _large_segments(
+    time_s: Floats, current_a: Floats, joined: Bools, capacity_ah: float
+) -> tuple[Floats, Ints]:
+    """The charge so far, in capacities; and the start and end of each segment of MIN_CHARGE."""
+    counted, size = np.zeros(len(time_s)), len(time_s)
+    for n in range(1, size):
+        step_s = (time_s[n] - time_s[n - 1]) * joined[n]
+        counted[n] = 0.5 * (current_a[n] + current_a[n - 1]) * step_s / 3600
+    counted = counted.cumsum() / capacity_ah
+    large, count, start = np.empty((size // 2, 2), np.int64), 0, 0
+    for n in range(1, size + 1):
+        goes_on = n < size and (current_a[n - 1] > 0) & (current_a[n] > 0) & joined[n]
+        if counted[n - 1] - counted[start] >= MIN_CHARGE and not goes_on:
+            large[count, 0], large[count, 1], count = start, n, count + 1
+        start = start if goes_on else n
+    return counted, large[:count]

@@ -1,4 +1,4 @@
-"""A long table of tags as a Parquet file, written in a quarter of Arrow's time.
+"""A long table of tags as a Parquet file, written in half of Arrow's time.
 
 Tags that are scanned together have the same times, whose pages are then encoded only once. Any
 Parquet reader reads the file. The format is Apache's (parquet.thrift and Encodings.md).
@@ -106,7 +106,7 @@ def _chunk(name: str, column: _Column, rows: int, at: int) -> bytes:
 
 def _page(plain: bytes | memoryview, count: int, encoding: int | None) -> _Pages:
     """A page of `count` values, or without an `encoding` their dictionary."""
-    # This level finds runs and repeats. The next would gain a tenth, in four times as long.
+    # This level finds runs and repeats, which is nearly all that packed codes have to give.
     packed = pa.Codec("zstd", -1).compress(plain, asbytes=True)
     checksum = int(np.uint32(zlib.crc32(packed)).view(np.int32))
     is_data = encoding is not None

@@ -23,7 +23,8 @@ from pipelines.reading.spelling import CellError, Spelling
 from pipelines.reading.times import Times, observe_times
 from pipelines.samples.channels import UNKNOWN, split_unit
 
-_LONG_ROWS = 1_000_000
+# So many stay in the processor's cache from one step to the next.
+_LONG_ROWS = 250_000
 _WIDE_VALUES = 6_000_000
 _WHOLE_VALUES = 12_000_000
 _NUMBERS = (pl.Float64, pl.Float32, pl.Int64, pl.Int32, pl.Int16, pl.UInt16)
@@ -120,7 +121,8 @@ def _read_long(path: Path, file: pq.ParquetFile, found: dict[str, str], intake: 
             if dictionary is None or not tags.dictionary.equals(dictionary):
                 dictionary = tags.dictionary
                 sources = intake.look_up([*dictionary.cast(pa.string()).to_pylist(), None])
-            index = tags.indices.cast(pa.int32()).fill_null(len(dictionary)).to_numpy()
+            codes = tags.indices.cast(pa.int32())
+            index = (codes.fill_null(len(dictionary)) if codes.null_count else codes).to_numpy()
         try:
             add_long(sources, index, columns, found, intake)
         except CellError as error:

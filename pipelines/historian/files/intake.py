@@ -78,10 +78,15 @@ class Intake:
         if isinstance(cells.dtype, pl.Datetime):
             local = np.full(len(cells), cells.dtype.time_zone is None)
             # Polars would plan a query for each step, which takes longer than the work.
-            instants = cells.to_numpy()
-            time_us = instants.astype("datetime64[us]", copy=False).view(np.int64)
-            known = ~np.isnat(instants)
-            return Times(np.where(known, time_us, 0), local, known)
+            known = cells.is_not_null().to_numpy() if cells.has_nulls() else np.ones_like(local)
+            ticks = cells.to_numpy().view(np.int64)
+            ticks = np.where(known, ticks, 0) if cells.has_nulls() else ticks
+            unit = cells.dtype.time_unit
+            return Times(
+                ticks // 1000 if unit == "ns" else ticks * (1000 if unit == "ms" else 1),
+                local,
+                known,
+            )
         if cells.dtype.is_numeric():
             times = times_from_numbers(cells.cast(pl.Float64).fill_null(0).to_numpy())
         else:

@@ -23,8 +23,10 @@ def segment_table(racks: dict[str, RackSeries], capacity_ah: float) -> pl.DataFr
     long = end_s - start_s >= _MIN_SEGMENT_S
     start_s, end_s = start_s[long], end_s[long]
     dsra = {rack: segment_dsra(s, start_s, end_s, capacity_ah) for rack, s in racks.items()}
-    table = pl.DataFrame({"start_s": start_s, "duration_s": end_s - start_s, **dsra})
-    return table.with_columns(pl.exclude("start_s").cast(pl.Float32))
+    singles = {
+        name: x.astype(np.float32) for name, x in ({"duration_s": end_s - start_s} | dsra).items()
+    }
+    return pl.DataFrame({"start_s": start_s, **singles})
 
 
 def _current_at(time_s: Floats, series: RackSeries) -> Floats:

@@ -7,7 +7,7 @@ import polars as pl
 
 from models.indicators.dsr import Windows, fill_from_neighbours, in_commonest_band
 from models.robust import middle
-from models.series import Floats
+from models.series import Floats, Ints
 
 WIDTHS_MV = (25, 100)
 
@@ -31,36 +31,54 @@ def window_table(
     day: date, crossed: dict[tuple[str, int], Windows], capacity_ah: float
 ) -> pl.DataFrame:
     """`crossed` holds the crossings by rack and width."""
-    sizes = [len(windows.dsr) for windows in crossed.values()]
-    if not sum(sizes):
+    if not any(len(windows.dsr) for windows in crossed.values()):
         return SCHEMA.to_frame()
-    joined = {
-        name: np.concatenate([getattr(windows, name) for windows in crossed.values()])
-        for name in ("low_v", "dsr", "dsrv", "dsra")
+    keys, joined = sorted(crossed), {}
+    ordered = [crossed[key] for key in keys]
+    for name in ("low_v", "dsr", "dsrv", "dsra"):
+        joined[name] = np.concatenate([getattr(windows, name) for windows in ordered])
+    in_band = [in_commonest_band(w.mean_current_a, _BAND_C_RATE * capacity_ah) for w in ordered]
+    joined["dsr_banded"] = np.where(np.concatenate(in_band), joined["dsr"], np.nan)
+    key = np.repeat(np.arange(len(keys)), [len(windows.dsr) for windows in ordered])
+    # A filled window is a crossing that counts for none, with nothing but its DSR.
+    fills = [(keys.index((rack, WIDTHS_MV[0])), *fill) for rack, *fill in _filled(crossed)]
+    filled_key, low_v, dsr = np.reshape(fills, (-1, 3)).T
+    for name, values in joined.items():
+        more = {"low_v": low_v, "dsr": dsr}.get(name, np.full(len(fills), np.nan))
+        joined[name] = np.append(values, more)
+    levels, level = np.unique(joined.pop("low_v"), return_inverse=True)
+    places = np.append(key, filled_key).astype(int) * len(levels) + level
+    places, row = np.unique(places, return_inverse=True)
+    crossings = np.bincount(row[: len(key)], minlength=len(places))
+    racks, widths = zip(*(keys[n] for n in (places // len(levels)).tolist()), strict=True)
+    columns = {
+        "date": np.full(len(places), np.datetime64(day)),
+        "rack_id": racks,
+        "width_mv": np.array(widths, np.int16),
+        "low_v": levels[places % len(levels)],
+        "crossings": crossings.astype(np.int32),
+        **{name: _medians(row, values) for name, values in joined.items()},
+        "filled": crossings == 0,
     }
-    in_band = np.concatenate(
-        [in_commonest_band(w.mean_current_a, _BAND_C_RATE * capacity_ah) for w in crossed.values()]
-    )
-    banded = pl.Series(np.where(in_band, joined["dsr"], np.nan), nan_to_null=True)
-    rack_ids, widths = (pl.Series(part) for part in zip(*crossed, strict=True))
-    measured = (
-        pl.LazyFrame(
-            {"key": np.repeat(np.arange(len(sizes)), sizes), **joined, "dsr_banded": banded}
-        )
-        .group_by("key", "low_v")
-        .agg(pl.col("dsr", "dsrv", "dsra", "dsr_banded").median(), crossings=pl.len(), filled=False)
-        .with_columns(rack_id=pl.lit(rack_ids).gather("key"), width_mv=pl.lit(widths).gather("key"))
-    )
-    table = pl.concat([measured, _filled(crossed).lazy()], how="diagonal_relaxed")
-    table = table.with_columns(date=pl.lit(day)).select(SCHEMA.names()).cast(SCHEMA)
-    return table.sort("rack_id", "width_mv", "low_v").collect()
+    return pl.DataFrame(columns, nan_to_null=True)
 
 
-def _filled(crossed: dict[tuple[str, int], Windows]) -> pl.DataFrame:
-    """DSR of the narrow windows that a rack missed all day, learned from its group's charges."""
+def _medians(row: Ints, values: Floats) -> np.ndarray:
+    """Each row's median, in single precision; NaN if it has no other value."""
+    order, sizes = np.argsort(values), np.bincount(row)
+    # NumPy sorts 16-bit keys by radix, in linear time.
+    small = row.astype(np.min_scalar_type(len(sizes)))
+    ordered, first = values[order[np.argsort(small[order], kind="stable")]], sizes.cumsum() - sizes
+    count = np.bincount(row[~np.isnan(values)], minlength=len(sizes))
+    low, high = ordered[first + np.maximum(count - 1, 0) // 2], ordered[first + count // 2]
+    return ((low + high) / 2).astype(np.float32)
+
+
+def _filled(crossed: dict[tuple[str, int], Windows]) -> list[tuple[str, float, float]]:
+    """Rack, level and DSR of narrow windows missed all day, learned from the group's charges."""
     width = WIDTHS_MV[0]
     narrow = {rack: w for (rack, mv), w in crossed.items() if mv == width and len(w.dsr)}
-    rows: list[tuple[str, int, float, float, int, bool]] = []
+    rows = []
     if narrow:
         low = np.concatenate([windows.low_v for windows in narrow.values()])
         levels = np.round(np.arange(low.min(), low.max() + width / 2000, width / 1000), 6)
@@ -72,9 +90,8 @@ def _filled(crossed: dict[tuple[str, int], Windows]) -> pl.DataFrame:
             for rack, part, absent in zip(narrow, parts, missed, strict=True):
                 for k in np.flatnonzero(absent & (part > 0).any(axis=0)):
                     dsr = middle(part[part[:, k] > 0, k])
-                    rows.append((rack, width, float(levels[k]), dsr, 0, True))
-    names = ("rack_id", "width_mv", "low_v", "dsr", "crossings", "filled")
-    return pl.DataFrame(rows, schema={name: SCHEMA[name] for name in names}, orient="row")
+                    rows.append((rack, float(levels[k]), dsr))
+    return rows
 
 
 def _by_segment(windows: Windows, levels: Floats) -> Floats:

@@ -14,8 +14,19 @@ import numpy as np
 from numba import njit
 
 from models import splines
+from models.indicators.blocks import (
+    ALIKE,
+    BLOCK_CHARGE,
+    BLOCK_S,
+    DYNAMICS_SD,
+    KNOT,
+    LEAST_MISFIT_V,
+    MAX_SPAN,
+    Blocks,
+    robust_weights,
+)
 from models.indicators.curve import MIN_SWING, POINTS, PULSE_S, Curve
-from models.robust import MAD_TO_SD
+from models.indicators.two_electrodes import fit_two_electrodes
 from models.series import Floats, Ints, RackSeries
 
 MAX_HOLE_S = 300.0
@@ -27,8 +38,6 @@ IDLE_C_RATE = 0.02
 _RELAXATION_S = np.array([20.0, 80.0, 320.0, 1280.0])
 # The charge over which the voltage crosses between its branches (Plett 2004, one-state model).
 _HYSTERESIS = np.array([0.015, 0.06])
-_KNOT = 0.025
-_BLOCK_CHARGE, _BLOCK_S = 0.004, 600.0
 # Trading turns a handful of times a day, and frequency response some hundreds.
 _VOLATILE_TURNS = 40
 _MIN_MOVED, _MIN_BLOCKS = 0.15, 100
@@ -37,21 +46,9 @@ _FULL_SD = 0.004
 # The offset's C-rate about zero, or about the reading at rest, when only standby loads draw.
 _OFFSET_SD, _RESTING_SD = 0.01, 0.0015
 _RESTING_SHARE = 0.3
-# Misfit runs on over about this much charge, so its blocks are not independent.
-_MISFIT_CHARGE = 0.1
 _WANDERS, _LAGS, _STEPS = 16, 3, 12
-_LEAST_MISFIT_V = 0.0003
-# Block duty passes each charge at one or two currents, and these terms could then take any part of
-# the curve. Their SDs, in volts at 1 C, are in the order of `_Regression._dynamics`.
-_DYNAMICS_SD = np.concatenate(
-    [
-        [0.2, 0.1, 0.1, 0.05, 0.006],  # ohmic drop and relaxations
-        [0.01, 0.0015, 0.01, 0.0015],  # hysteresis, and its start
-        [0.003, 0.006],  # the current's square and cube
-        [0.006, 0.003, 0.003, 0.0006] * 2,  # their slope and bend along the charge
-        [0.006, 0.003, 0.003, 0.0003],  # and their change in 10 degrees
-    ]
-)
+# A misfit within a voltage sensor's resolution leaves nothing for a second electrode to explain.
+_RESOLUTION_V = 0.001
 
 
 @dataclass(frozen=True)
@@ -67,6 +64,7 @@ class LongFit:
     spline_v: Floats
     """Midway between the branches of the hysteresis, on knots from `low` upwards."""
     low: float
+    knot: float = KNOT
 
     def voltage_at(self, charge: Floats) -> Floats:
         """Evaluate the curve.
@@ -81,7 +79,7 @@ class LongFit:
         voltage_v
             Of one cell, at rest [V].
         """
-        return splines.evaluate(self.spline_v, (charge - self.low) / _KNOT)[0]
+        return splines.evaluate(self.spline_v, (charge - self.low) / self.knot)[0]
 
     def as_curve(self, time_s: Floats, since_s: float) -> Curve:
         """Put the fit in the layout of a day's curve.
@@ -129,7 +127,9 @@ def is_volatile(series: RackSeries, capacity_ah: float) -> bool:
     return bool(np.count_nonzero(charging[1:] != charging[:-1]) >= _VOLATILE_TURNS)
 
 
-def fit_long_curve(series: RackSeries, capacity_ah: float, tops: Ints) -> LongFit | None:
+def fit_long_curve(
+    series: RackSeries, capacity_ah: float, tops: Ints, sloped: bool = False
+) -> LongFit | None:
     """Fit a stretch of several days.
 
     Parameters
@@ -140,6 +140,9 @@ def fit_long_curve(series: RackSeries, capacity_ah: float, tops: Ints) -> LongFi
         Nominal capacity of a cell [Ah].
     tops
         The samples at which the rack was full, and so held one and the same charge.
+    sloped
+        Whether the cell is a layered oxide against graphite. If one curve misfits, each electrode
+        is then given a diffusion of its own.
 
     Returns
     -------
@@ -157,18 +160,24 @@ def fit_long_curve(series: RackSeries, capacity_ah: float, tops: Ints) -> LongFi
     # Most of a rest is spent at the sensor's offset, which must not drive the hysteresis.
     states = lagged_states(step_s, rate - offset[0])
     columns = np.column_stack([series.voltage_v, charge, heat, rate**2, rate**3, states, miscounts])
-    effort = np.cumsum(np.abs(moved) / _BLOCK_CHARGE + step_s / _BLOCK_S).astype(np.int64)
+    effort = np.cumsum(np.abs(moved) / BLOCK_CHARGE + step_s / BLOCK_S).astype(np.int64)
     used = series.voltage_measured & (hours > 0.25)
     if used.sum() < _MIN_BLOCKS:
         return None
-    blocks = _block_means(columns[used], effort[used])
-    if len(blocks) < _MIN_BLOCKS:
+    means = _block_means(columns[used], effort[used])
+    if len(means) < _MIN_BLOCKS:
         return None
+    blocks = Blocks(*means.T[:3], *np.split(means[:, 3:], [2, -1 - _WANDERS], axis=1))
     fit = _Regression(blocks, charge[tops], miscounts[tops], offset)
     if not fit.solve():
         return None
-    found = (fit.inner[0] * capacity_ah, fit.resistance / capacity_ah, fit.rms_v)
-    return LongFit(*found, charge - miscounts @ fit.inner[:-_LAGS], fit.spline, fit.low)
+    errors, rms_v, curve = fit.inner[:-_LAGS], fit.rms_v, (fit.spline, fit.low, KNOT)
+    misfits = sloped and rms_v > _RESOLUTION_V
+    if misfits and (apart := fit_two_electrodes(blocks, errors, offset, rms_v)):
+        errors, rms_v, curve = apart.miscount, apart.rms_v, (apart.spline_v, apart.low, apart.knot)
+    # The resistance is always the first fit's, so that it means the same on every day.
+    found = (errors[0] * capacity_ah, fit.resistance / capacity_ah, rms_v)
+    return LongFit(*found, charge - miscounts @ errors, *curve)
 
 
 def _heat(hours: Floats, temperature_c: Floats) -> Floats:
@@ -240,13 +249,12 @@ class _Regression:
     """Gauss-Newton on the count's offset and wander and the diffusion lags; the rest is linear."""
 
     def __init__(
-        self, blocks: Floats, tops: Floats, top_miscounts: Floats, offset: tuple[float, float]
+        self, blocks: Blocks, tops: Floats, top_miscounts: Floats, offset: tuple[float, float]
     ) -> None:
         """`offset` is the expected C-rate and its SD."""
-        self._voltage, self._charge, self._heat = blocks.T[:3]
-        self._powers, self._states, miscounts = np.split(blocks[:, 3:], [2, -1 - _WANDERS], axis=1)
+        self._blocks, self._voltage, self._charge = blocks, blocks.voltage, blocks.charge
         # The surface's charge is the count, plus these columns times `inner`.
-        self._moves = np.column_stack([-miscounts, self._states[:, 2 : 2 + _LAGS]])
+        self._moves = np.column_stack([-blocks.miscounts, blocks.lagged])
         self._tops, self._top_moves = tops, np.pad(-top_miscounts, [(0, 0), (0, _LAGS)])
         self._expected = np.array([offset[0], *[0.0] * (_WANDERS + _LAGS)])
         self._prior = np.array([offset[1], *[1.0] * _WANDERS, *[0.1] * _LAGS]) ** -2
@@ -264,8 +272,7 @@ class _Regression:
             if (found := self._step(weight)) is None:
                 return False
             change, residual, _ = found
-            scale = MAD_TO_SD * np.median(np.abs(residual)) + 1e-4
-            weight = 1 / (1 + (residual / (3 * scale)) ** 2)
+            weight = robust_weights(residual)
             shift = np.std(self._moves @ change)
             if shift < 2e-4:
                 break
@@ -285,17 +292,16 @@ class _Regression:
             full = apart.mean()
             apart, later = apart - full, later - later.mean(axis=0)
             bulk = self._charge + self._moves[:, :-_LAGS] @ self.inner[:-_LAGS]
-            weight = weight * np.clip((full - bulk - STEEP_TOP) / _KNOT + 1, 1e-4, 1)
+            weight = weight * np.clip((full - bulk - STEEP_TOP) / KNOT + 1, 1e-4, 1)
         self.low, span = surface.min(), np.ptp(surface)
-        if not MIN_SWING < span < 1.6:
+        if not MIN_SWING < span < MAX_SPAN:
             return None
-        size = int(span / _KNOT) + 4
-        position = (surface - self.low) / _KNOT
+        size = int(span / KNOT) + 4
+        position = (surface - self.low) / KNOT
         level = 2 * (surface - self.low) / span - 1
-        linear = np.column_stack([splines.basis(position, size), self._dynamics(level)])
-        alike = _MISFIT_CHARGE / _BLOCK_CHARGE
-        noise = alike * (_LEAST_MISFIT_V**2 + np.nan_to_num(self.rms_v) ** 2)
-        penalty = np.diag(np.concatenate([np.zeros(size), noise / _DYNAMICS_SD**2]))
+        linear = np.column_stack([splines.basis(position, size), self._blocks.dynamics(level)])
+        noise = ALIKE * (LEAST_MISFIT_V**2 + np.nan_to_num(self.rms_v) ** 2)
+        penalty = np.diag(np.concatenate([np.zeros(size), noise / DYNAMICS_SD**2]))
         third = np.diff(np.eye(size), 3, axis=0)
         penalty[:size, :size] = 0.05 * third.T @ third + 1e-12 * np.eye(size)
         weighted = linear * weight[:, None]
@@ -308,23 +314,16 @@ class _Regression:
             solution[size] + solution[size + 1 : size + 5] @ (1 - np.exp(-PULSE_S / _RELAXATION_S))
         )
         odd = self.inner - self._expected
-        cost = len(weight) / alike * np.log(self.rms_v**2 + 1e-8) + apart @ apart / _FULL_SD**2
+        cost = len(weight) / ALIKE * np.log(self.rms_v**2 + 1e-8) + apart @ apart / _FULL_SD**2
         cost += self._prior @ odd**2
         if not move:
             return 0 * odd, residual, cost
-        slope = splines.evaluate(self.spline, position)[1] / _KNOT
+        slope = splines.evaluate(self.spline, position)[1] / KNOT
         moves = self._moves * slope[:, None]
         moves -= linear @ (inverse @ (weighted.T @ moves))
-        precision = weight / (alike * (self.rms_v**2 + 1e-8))
+        precision = weight / (ALIKE * (self.rms_v**2 + 1e-8))
         hessian = (moves.T * precision) @ moves + np.diag(self._prior)
         gradient = (moves.T * precision) @ residual - self._prior * odd
         hessian += later.T @ later / _FULL_SD**2
         gradient -= later.T @ apart / _FULL_SD**2
         return np.linalg.solve(hessian, gradient), residual, cost
-
-    def _dynamics(self, level: Floats) -> Floats:
-        """Resistances and hysteresis, which may vary with the charge and the temperature."""
-        varying = self._states[:, [0, 2, 3, 5]]
-        bend = level**2 - 1 / 3
-        products = (varying * factor[:, None] for factor in (level, bend, self._heat))
-        return np.column_stack([self._states, self._powers, *products])

@@ -42,7 +42,7 @@ def read_slope(days: Sequence[RackDay], capacity_ah: float) -> tuple[Curve | Non
     # Where holes break up the day, its own fit can use all the pieces.
     if np.sum(series.time_s >= today.time_s[0]) < len(today) / 2:
         return None, {}
-    fit = fit_long_curve(series, capacity_ah, np.zeros(0, np.int64))
+    fit = fit_long_curve(series, capacity_ah, np.zeros(0, np.int64), sloped=True)
     return fit.as_curve(series.time_s, today.time_s[0]) if fit else None, {}
 
 

@@ -8,6 +8,7 @@ graphite's steps at the surface of a particle of its own. At rest both surfaces 
 The method and its priors are this project's own. Charge is in units of the nominal capacity.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -28,8 +29,8 @@ from models.indicators.blocks import (
 from models.series import Floats
 
 # The terms inside the curves, with the mean and SD of each. Those of the count come after them.
-_STEP, _WIDTH, _PEAK, _PEAK_WIDTH = range(4)
-_DIFFUSION, _LAGS = slice(4, 7), slice(7, 10)
+_STEP, _WIDTH = 0, 1
+_PEAK, _DIFFUSION, _GRAPHITE, _LAGS = slice(2, 4), slice(4, 7), slice(0, 7), slice(7, 10)
 _PRIOR = np.array(
     [
         (0.0, 10.0),  # the charge at graphite's last step
@@ -49,18 +50,27 @@ _DYNAMICS_SD = np.concatenate([DYNAMICS_SD[:2], [0.02, 0.005], DYNAMICS_SD[4:]])
 # The slope and bend of the resistance along graphite's surface charge, in volts at 1 C.
 _KINETICS_SD = np.array([0.05, 0.15])
 _STIFFNESS = 0.3
-# Either electrode may be the slower. Each first guess is graphite's diffusion, and the lags.
+# The mean and SD of the linear terms that go by graphite's surface. They come last.
+_NEGATIVE = np.concatenate([[0.0, 0.0], _HEIGHTS[:, 0]])
+_NEGATIVE_SD = np.concatenate([_KINETICS_SD, _HEIGHTS[:, 1]])
+# First guesses of graphite's diffusion and of the positive's lags: graphite slow on its plateaus,
+# slow throughout, and quick.
 _GUESSES = (
     (np.log([0.06, 0.03, 0.07]), (0.02, 0.03, 0.0)),
+    (np.log([0.2, 0.003, 0.05]), (0.0, 0.0, 0.0)),
     (np.log([2.0, 0.01, 0.07]), (0.03, 0.08, 0.01)),
 )
 # The step is sought at this spacing, on blocks this many times as long, which are taken to misfit
 # by this much. The best few are followed for some steps, and the best of those to the end.
-_SPACING, _MERGED, _SEARCH_RMS_V = 0.06, 4, 0.0015
-_TRIALS, _TRIAL_STEPS, _STEPS = 3, 4, 6
+_SPACING, _MERGED, _SEARCH_RMS_V = 0.07, 4, 0.002
+_TRIALS, _TRIAL_STEPS, _STEPS = 2, 4, 5
 _LONGEST_MOVE, _SETTLED = 0.02, 1e-3
+# About how far a unit of each of graphite's terms moves its surface.
+_REACH = 1 / np.array([1, 15, 1, 15, 40, 40, 40])
 # So many more terms would fit some of any misfit. They are believed if they leave this share of it.
 _MOST_LEFT = 0.5
+# The electrodes' law of errors takes a curve to err by about twice its misfit.
+_MISFIT_PER_ERROR = 0.5
 _FINE_KNOT = 0.004
 
 
@@ -71,6 +81,7 @@ class TwoElectrodes:
     miscount: Floats
     """The factor of each of `Blocks.miscounts`."""
     rms_v: float
+    """The misfit, raised by what the duty leaves open of the curve's shape."""
     spline_v: Floats
     """On knots from `low` upwards."""
     low: float
@@ -98,21 +109,19 @@ def fit_two_electrodes(
     fit
         None unless it explains most of that misfit.
     """
-    charge = blocks.charge - blocks.miscounts @ miscount
-    ends = float(charge.min()), float(charge.max())
-    search = _Regression(blocks, _MERGED, ends, miscount, offset)
+    search, most_v = _Regression(blocks, _MERGED, miscount, offset), _MOST_LEFT * plain_rms_v
     try:
         guesses = [found for guess in _GUESSES for found in search.place_step(*guess)]
-        guesses.sort(key=lambda guess: guess[0])
-        trials = [
-            search.descend(inner, _SEARCH_RMS_V, _TRIAL_STEPS) for _, inner in guesses[:_TRIALS]
-        ]
+        guesses = sorted(guesses, key=lambda guess: guess[0])[:_TRIALS]
+        trials = [search.descend(inner, _SEARCH_RMS_V, _TRIAL_STEPS) for _, inner in guesses]
         best = min(trials, key=lambda trial: trial.cost)
-        whole = _Regression(blocks, 1, ends, miscount, offset)
+        if not best.rms_v < most_v:
+            return None
+        whole = _Regression(blocks, 1, miscount, offset)
         best = whole.descend(best.inner, best.rms_v, _STEPS)
     except np.linalg.LinAlgError:
         return None
-    return whole.at_rest(best) if best.rms_v < _MOST_LEFT * plain_rms_v else None
+    return whole.at_rest(best) if best.rms_v < most_v else None
 
 
 class _Solved(NamedTuple):
@@ -127,46 +136,66 @@ class _Solved(NamedTuple):
     residual: Floats
     rms_v: float
     cost: float
+    factor: Floats
+    """The lower Cholesky factor of the precision of the linear terms, and then the inner."""
 
 
 class _Regression:
     """Gauss-Newton on the terms inside the curves; the rest is linear."""
 
     def __init__(
-        self,
-        blocks: Blocks,
-        merged: int,
-        ends: tuple[float, float],
-        miscount: Floats,
-        offset: tuple[float, float],
+        self, blocks: Blocks, merged: int, miscount: Floats, offset: tuple[float, float]
     ) -> None:
+        charge = blocks.charge - blocks.miscounts @ miscount
+        self._low, self._high = charge.min(), charge.max()
         self._blocks = blocks = blocks.merged(merged)
-        self._merged, self._ends, self._hours = merged, ends, blocks.miscounts[:, 0].copy()
-        self._charge = blocks.charge - blocks.miscounts @ miscount
-        position = (self._charge - ends[0]) / _LAG_KNOT
-        along = splines.basis(position, int((ends[1] - ends[0]) / _LAG_KNOT) + 4)
-        self._lags = np.column_stack([blocks.lagged, along * blocks.lagged[:, [1]]])
+        self._merged, self._hours = merged, blocks.miscounts[:, 0].copy()
+        position = (blocks.charge - blocks.miscounts @ miscount - self._low) / _LAG_KNOT
+        along = splines.basis(position, int(np.ptp(charge) / _LAG_KNOT) + 4)
+        # The positive's surface is the count, plus these columns times all but graphite's terms.
+        self._moves = np.column_stack(
+            [blocks.lagged, along * blocks.lagged[:, [1]], -blocks.miscounts]
+        )
         others = [*[(0.0, _LAG_SD)] * along.shape[1], offset, *[(0.0, 1.0)] * (len(miscount) - 1)]
         self._expected, self._sd = np.concatenate([_PRIOR, others]).T
         self._count = slice(-len(miscount), None)
-        self._positive = slice(_LAGS.start, self._count.start)
         self._start = np.concatenate([self._expected[: self._count.start], miscount])
 
     def place_step(self, diffusion: Floats, lags: tuple[float, ...]) -> list[tuple[float, Floats]]:
-        """The cost and the inner terms of a first guess, for each place of graphite's step."""
-        found = []
-        for step in np.arange(self._ends[0] + _SPACING / 2, self._ends[1], _SPACING):
-            inner = self._start.copy()
-            inner[_STEP], inner[_DIFFUSION], inner[_LAGS] = step, diffusion, lags
-            solved = self._solve(inner, np.ones(len(self._hours)), _SEARCH_RMS_V)
-            found.append((self.ahead, self._moved(solved)[0]))
+        """For each place of graphite's step, the cost and the inner terms one step from a guess."""
+        inner, noise = self._start.copy(), ALIKE * _SEARCH_RMS_V**2 / self._merged
+        inner[_DIFFUSION], inner[_LAGS] = diffusion, lags
+        # The positive's side is the same wherever the step lies, and is eliminated once.
+        linear, position, _ = self._positive(inner)
+        penalty = self._penalty(linear.shape[1], noise)[: linear.shape[1], : linear.shape[1]]
+        voltage, size = self._blocks.voltage, linear.shape[1] - len(_DYNAMICS_SD)
+        plain = _solved(_cholesky(linear.T @ linear + penalty), linear.T @ voltage)
+        slope = splines.evaluate(plain[:size], position)[1] / KNOT
+        shared = np.column_stack([linear, self._moves * slope[:, None]])
+        normal = shared.T @ shared
+        normal[: len(penalty), : len(penalty)] += penalty
+        _add_diagonal(normal[len(penalty) :, len(penalty) :], noise / self._sd[_LAGS.start :] ** 2)
+        inverse = lapack.dtrtri(_cholesky(normal), lower=True)[0]
+        shared, found = inverse @ shared.T, []
+        precision = noise / np.concatenate([_NEGATIVE_SD, self._sd[_GRAPHITE]]) ** 2
+        for step in np.arange(self._low + _SPACING / 2, self._high, _SPACING):
+            inner[_STEP] = step
+            columns, by_terms = self._negative(inner)
+            own = np.column_stack([columns, by_terms(_NEGATIVE), voltage - columns @ _NEGATIVE])
+            explained = shared @ own
+            left = own.T @ own - explained.T @ explained
+            _add_diagonal(left[:-1, :-1], precision)
+            terms = _solved(_cholesky(left[:-1, :-1]), left[:-1, -1])
+            others = inverse.T @ (explained @ np.append(-terms, 1.0))
+            change = np.concatenate([terms[len(_NEGATIVE) :], others[len(penalty) :]])
+            found.append((left[-1, -1] - left[-1, :-1] @ terms, self._moved(inner, change)[0]))
         return found
 
     def descend(self, inner: Floats, rms_v: float, steps: int) -> _Solved:
         weight = np.ones(len(self._hours))
         for _ in range(steps):
             solved = self._solve(inner, weight, rms_v)
-            (inner, move), rms_v = self._moved(solved), solved.rms_v
+            (inner, move), rms_v = self._moved(inner, solved.change), solved.rms_v
             weight = robust_weights(solved.residual)
             if move < _SETTLED:
                 break
@@ -177,76 +206,110 @@ class _Regression:
         charge = self._blocks.charge - self._blocks.miscounts @ miscount
         # Knots this close are their own coefficients.
         knots = np.arange(charge.min() - KNOT, charge.max() + KNOT, _FINE_KNOT)
-        shapes = graphite.steps(knots - solved.inner[_STEP], np.exp(solved.inner[_WIDTH]))[0]
-        positive = splines.evaluate(solved.spline, (knots - solved.low) / KNOT)[0]
-        return TwoElectrodes(miscount, solved.rms_v, positive + shapes @ solved.heights, knots[1])
+        above, position = knots - solved.inner[_STEP], (knots - solved.low) / KNOT
+        shapes, slopes = graphite.steps(above, np.exp(solved.inner[_WIDTH]))
+        positive, slope = splines.evaluate(solved.spline, position)
 
-    def _moved(self, solved: _Solved) -> tuple[Floats, float]:
+        size, linear = len(solved.spline), len(solved.factor) - len(solved.inner)
+        by_terms = np.zeros((len(knots), len(solved.factor)))
+        by_terms[:, :size] = splines.basis(position, size)
+        by_terms[:, linear - len(_HEIGHTS) : linear] = shapes
+        by_terms[:, linear + _STEP] = -slopes @ solved.heights
+        by_terms[:, linear + _WIDTH] = -solved.heights[0] * slopes[:, 0] * above
+        inside = (knots > charge.min() + KNOT) & (knots < charge.max() - KNOT)
+        by_terms, slope = by_terms[inside], (slope / KNOT + slopes @ solved.heights)[inside]
+        # A shift along the charge is no error, as the count has no origin.
+        by_terms -= np.outer(slope, slope @ by_terms / (slope @ slope))
+        errors = lapack.dtrtrs(solved.factor, by_terms.T, lower=True)[0]
+        doubt_v = np.sqrt(np.sum(errors**2) / len(slope))
+        rms_v = float(np.hypot(solved.rms_v, _MISFIT_PER_ERROR * doubt_v))
+        return TwoElectrodes(miscount, rms_v, positive + shapes @ solved.heights, knots[1])
+
+    def _moved(self, inner: Floats, change: Floats) -> tuple[Floats, float]:
         """The next inner terms, and about how far a whole step would move either surface."""
-        change = solved.change
-        counted = np.std(self._blocks.miscounts @ change[self._count])
-        lagged = np.std(self._lags @ change[self._positive])
-        shaped = np.abs(change[: _LAGS.start] / [1, 15, 1, 15, 40, 40, 40]).max()
-        move = float(max(counted, lagged, shaped))
-        return solved.inner + change * _LONGEST_MOVE / max(move, _LONGEST_MOVE), move
+        positive = np.std(self._moves @ change[_LAGS.start :])
+        move = float(max(positive, np.abs(change[_GRAPHITE] * _REACH).max()))
+        return inner + change * _LONGEST_MOVE / max(move, _LONGEST_MOVE), move
+
+    def _positive(self, inner: Floats) -> tuple[Floats, Floats, float]:
+        """The columns of the spline and the dynamics, each block's position, and their origin."""
+        surface = self._blocks.charge + self._moves @ inner[_LAGS.start :]
+        low, span = surface.min(), np.ptp(surface)
+        position = (surface - low) / KNOT
+        dynamics = self._blocks.dynamics(2 * (surface - low) / span - 1)
+        return np.hstack([splines.basis(position, int(span / KNOT) + 4), dynamics]), position, low
+
+    def _negative(self, inner: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
+        """Graphite's columns; and, given their factors, its voltage's derivatives by its terms."""
+        blocks, rate = self._blocks, self._blocks.states[:, 0]
+        charge = blocks.charge - blocks.miscounts @ inner[self._count]
+        law = np.concatenate([inner[: _PEAK.start] + inner[_PEAK], inner[_DIFFUSION]])
+        surface, by_law = graphite.surface_charge(self._hours, charge, law)
+        above = surface - inner[_STEP]
+        shapes, slopes = graphite.steps(above, np.exp(inner[_WIDTH]))
+
+        def by_terms(factors: Floats) -> Floats:
+            tilt, bend, last = factors[:3]
+            slope = slopes @ factors[2:] + rate * (tilt + 2 * bend * above)
+            by_peak = by_law * slope[:, None]
+            by_width = by_peak[:, 1] - last * slopes[:, 0] * above
+            return np.column_stack([by_peak[:, 0] - slope, by_width, by_peak])
+
+        return np.column_stack([rate * above, rate * above**2, shapes]), by_terms
+
+    def _penalty(self, positive_terms: int, noise: float) -> Floats:
+        """On the linear terms, in squared volts."""
+        size = positive_terms - len(_DYNAMICS_SD)
+        penalty = _roughness(size) / self._merged
+        sd = np.concatenate([_DYNAMICS_SD, _NEGATIVE_SD])
+        _add_diagonal(penalty[size:, size:], noise / sd**2)
+        return penalty
 
     def _solve(self, inner: Floats, weight: Floats, rms_v: float) -> _Solved:
-        blocks, width, rate = self._blocks, np.exp(inner[_WIDTH]), self._blocks.states[:, 0]
-        charge = blocks.charge - blocks.miscounts @ inner[self._count]
-        positive = charge + self._lags @ inner[self._positive]
-        peak = inner[[_STEP, _WIDTH]] + inner[[_PEAK, _PEAK_WIDTH]]
-        negative, by_law = graphite.surface_charge(
-            self._hours, charge, np.concatenate([peak, inner[_DIFFUSION]])
-        )
-        above, low, span = negative - inner[_STEP], positive.min(), np.ptp(positive)
-        shapes, slopes = graphite.steps(above, width)
-        size, position = int(span / KNOT) + 4, (positive - low) / KNOT
-        dynamics = blocks.dynamics(2 * (positive - low) / span - 1)
-        columns = [splines.basis(position, size), dynamics, rate * above, rate * above**2, shapes]
-        linear, root = np.column_stack(columns), np.sqrt(weight)[:, None]
-        linear *= root
-
-        noise = ALIKE * (LEAST_MISFIT_V**2 + rms_v**2)
-        bends, precision = _penalties(size)
-        penalty = (bends + np.diag(noise * precision)) / self._merged
-        noise /= self._merged
-        voltage = root[:, 0] * (blocks.voltage - shapes @ _HEIGHTS[:, 0])
+        positive, position, low = self._positive(inner)
+        negative, by_terms = self._negative(inner)
+        root, size = np.sqrt(weight), positive.shape[1] - len(_DYNAMICS_SD)
+        linear = np.hstack([positive, negative])
+        linear *= root[:, None]
+        voltage = root * (self._blocks.voltage - negative @ _NEGATIVE)
+        noise = ALIKE * (LEAST_MISFIT_V**2 + rms_v**2) / self._merged
+        penalty = self._penalty(positive.shape[1], noise)
         factor = _cholesky(linear.T @ linear + penalty)
-        terms = lapack.dpotrs(factor, linear.T @ voltage, lower=True)[0]
-        misfit = voltage - linear @ terms
-        heights = terms[-len(_HEIGHTS) :] + _HEIGHTS[:, 0]
-        tilt, bend = terms[-len(_HEIGHTS) - 2 : -len(_HEIGHTS)]
+        terms = _solved(factor, linear.T @ voltage)
+        misfit, factors = voltage - linear @ terms, terms[-len(_NEGATIVE) :] + _NEGATIVE
 
         slope = splines.evaluate(terms[:size], position)[1] / KNOT
-        graphite_slope = slopes @ heights + rate * (tilt + 2 * bend * above)
-        by_law *= graphite_slope[:, None]
-        by_step = by_law[:, 0] - graphite_slope
-        by_width = by_law[:, 1] - heights[0] * slopes[:, 0] * above
+        moves = np.hstack([by_terms(factors), self._moves * slope[:, None]])
         # An error of the count changes slowly, so it moves the whole particle against the step.
-        by_count = blocks.miscounts * (by_step - slope)[:, None]
-        moves = np.column_stack([by_step, by_width, by_law, self._lags * slope[:, None], by_count])
-        moves *= root
+        moves[:, self._count] += self._blocks.miscounts * moves[:, [_STEP]]
+        moves *= root[:, None]
         explained = lapack.dtrtrs(factor, linear.T @ moves, lower=True)[0]
-        hessian = (moves.T @ moves - explained.T @ explained) / noise + np.diag(self._sd**-2)
-        odd = (inner - self._expected) / self._sd
-        gradient = moves.T @ misfit / noise - odd / self._sd
-        change = lapack.dpotrs(_cholesky(hessian), gradient, lower=True)[0]
+        hessian = moves.T @ moves - explained.T @ explained
+        _add_diagonal(hessian, noise / self._sd**2)
+        odd, own = (inner - self._expected) / self._sd, _cholesky(hessian)
+        change = _solved(own, moves.T @ misfit - noise * odd / self._sd)
 
-        residual, unlikely = misfit / root[:, 0], terms @ penalty @ terms / noise + odd @ odd
-        self.ahead = misfit @ misfit / noise + unlikely - change @ gradient
-        squares = np.mean(residual**2) + LEAST_MISFIT_V**2
-        cost = len(weight) * self._merged / ALIKE * np.log(squares) + unlikely
+        joint = np.zeros((len(factor) + len(own),) * 2)
+        joint[: len(factor), : len(factor)] = factor
+        joint[len(factor) :] = np.hstack([explained.T, own])
+        residual, unlikely = misfit / root, terms @ penalty @ terms / noise + odd @ odd
+        squares = residual @ residual / len(residual) + LEAST_MISFIT_V**2
+        cost = float(len(weight) * self._merged / ALIKE * np.log(squares) + unlikely)
         rms_v = float(np.sqrt(misfit @ misfit / weight.sum()))
-        return _Solved(inner, change, terms[:size], low, heights, residual, rms_v, float(cost))
+        found = terms[:size], low, factors[2:], residual, rms_v, cost, joint / np.sqrt(noise)
+        return _Solved(inner, change, *found)
 
 
 @lru_cache(64)
-def _penalties(size: int) -> tuple[Floats, Floats]:
-    """On the linear terms: the roughness of a spline of this size, and the others' precision."""
-    sd = np.concatenate([_DYNAMICS_SD, _KINETICS_SD, _HEIGHTS[:, 1]])
+def _roughness(size: int) -> Floats:
+    """The penalty on a spline of this size, with room for the other linear terms after it."""
     third = np.diff(np.eye(size), 3, axis=0)
-    bends = np.pad(_STIFFNESS * third.T @ third + 1e-12 * np.eye(size), (0, len(sd)))
-    return bends, np.concatenate([np.zeros(size), sd**-2])
+    others = len(_DYNAMICS_SD) + len(_NEGATIVE_SD)
+    return np.pad(_STIFFNESS * third.T @ third + 1e-12 * np.eye(size), (0, others))
+
+
+def _add_diagonal(matrix: Floats, values: Floats) -> None:
+    np.einsum("ii->i", matrix)[:] += values
 
 
 def _cholesky(matrix: Floats) -> Floats:
@@ -254,3 +317,7 @@ def _cholesky(matrix: Floats) -> Floats:
     if failed:
         raise np.linalg.LinAlgError("The blocks do not determine the terms.")
     return np.asarray(factor, float)
+
+
+def _solved(factor: Floats, right: Floats) -> Floats:
+    return np.asarray(lapack.dpotrs(factor, right, lower=True)[0], float)

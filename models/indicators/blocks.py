@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.robust import MAD_TO_SD
+from models.robust import MAD_TO_SD, middle
 from models.series import Floats
 
 KNOT = 0.025
@@ -79,9 +79,9 @@ class Blocks(NamedTuple):
         blocks
             Their means.
         """
-        rows = len(self.voltage) // count
-        parts = (part[: rows * count].reshape(rows, count, *part.shape[1:]) for part in self)
-        return Blocks(*(part.mean(axis=1) for part in parts))
+        end = len(self.voltage) // count * count
+        sums = (np.add.reduceat(part[:end], np.arange(0, end, count)) for part in self)
+        return Blocks(*(total / count for total in sums))
 
 
 def robust_weights(residual: Floats) -> Floats:
@@ -97,5 +97,5 @@ def robust_weights(residual: Floats) -> Floats:
     weights
         From 0 to 1.
     """
-    scale = MAD_TO_SD * np.median(np.abs(residual)) + 1e-4
+    scale = MAD_TO_SD * middle(np.abs(residual)) + 1e-4
     return np.asarray(1 / (1 + (residual / (3 * scale)) ** 2), float)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
+from scipy.linalg import lapack
 
 from models import splines
 from models.indicators.blocks import (
@@ -304,9 +305,12 @@ class _Regression:
         penalty = np.diag(np.concatenate([np.zeros(size), noise / DYNAMICS_SD**2]))
         third = np.diff(np.eye(size), 3, axis=0)
         penalty[:size, :size] = 0.05 * third.T @ third + 1e-12 * np.eye(size)
-        weighted = linear * weight[:, None]
-        inverse = np.linalg.inv(weighted.T @ linear + penalty)
-        solution = inverse @ (weighted.T @ self._voltage)
+        root = np.sqrt(weight)[:, None]
+        weighted = linear * root
+        factor, failed = lapack.dpotrf(weighted.T @ weighted + penalty, lower=True)
+        if failed:
+            return None
+        solution = lapack.dpotrs(factor, (weight * self._voltage) @ linear, lower=True)[0]
         residual = self._voltage - linear @ solution
         self.spline = solution[:size]
         self.rms_v = float(np.sqrt(weight @ residual**2 / weight.sum()))
@@ -319,11 +323,11 @@ class _Regression:
         if not move:
             return 0 * odd, residual, cost
         slope = splines.evaluate(self.spline, position)[1] / KNOT
-        moves = self._moves * slope[:, None]
-        moves -= linear @ (inverse @ (weighted.T @ moves))
-        precision = weight / (ALIKE * (self.rms_v**2 + 1e-8))
-        hessian = (moves.T * precision) @ moves + np.diag(self._prior)
-        gradient = (moves.T * precision) @ residual - self._prior * odd
+        moves = self._moves * (slope[:, None] * root)
+        moves -= weighted @ lapack.dpotrs(factor, weighted.T @ moves, lower=True)[0]
+        precision = 1 / (ALIKE * (self.rms_v**2 + 1e-8))
+        hessian = precision * (moves.T @ moves) + np.diag(self._prior)
+        gradient = precision * (root[:, 0] * residual) @ moves - self._prior * odd
         hessian += later.T @ later / _FULL_SD**2
         gradient -= later.T @ apart / _FULL_SD**2
         return np.linalg.solve(hessian, gradient), residual, cost

@@ -60,10 +60,12 @@ _GUESSES = (
     (np.log([0.2, 0.003, 0.05]), (0.0, 0.0, 0.0)),
     (np.log([2.0, 0.01, 0.07]), (0.03, 0.08, 0.01)),
 )
-# The step is sought at this spacing, on blocks this many times as long, which are taken to misfit
-# by this much. The best few are followed for some steps, and the best of those to the end.
-_SPACING, _MERGED, _SEARCH_RMS_V = 0.07, 4, 0.002
+# The step is sought at this spacing, where the blocks are taken to misfit by this much. The best
+# few places are followed for some steps, and the best of those to the end.
+_SPACING, _SEARCH_RMS_V = 0.07, 0.002
 _TRIALS, _TRIAL_STEPS, _STEPS = 2, 4, 5
+# For speed, each of those three stages merges this many blocks.
+_MERGED = (8, 5, 2)
 _LONGEST_MOVE, _SETTLED = 0.02, 1e-3
 # About how far a unit of each of graphite's terms moves its surface.
 _REACH = 1 / np.array([1, 15, 1, 15, 40, 40, 40])
@@ -109,15 +111,15 @@ def fit_two_electrodes(
     fit
         None unless it explains most of that misfit.
     """
-    search, most_v = _Regression(blocks, _MERGED, miscount, offset), _MOST_LEFT * plain_rms_v
+    rough, search, whole = (_Regression(blocks, n, miscount, offset) for n in _MERGED)
+    most_v = _MOST_LEFT * plain_rms_v
     try:
-        guesses = [found for guess in _GUESSES for found in search.place_step(*guess)]
+        guesses = [found for guess in _GUESSES for found in rough.place_step(*guess)]
         guesses = sorted(guesses, key=lambda guess: guess[0])[:_TRIALS]
         trials = [search.descend(inner, _SEARCH_RMS_V, _TRIAL_STEPS) for _, inner in guesses]
         best = min(trials, key=lambda trial: trial.cost)
         if not best.rms_v < most_v:
             return None
-        whole = _Regression(blocks, 1, miscount, offset)
         best = whole.descend(best.inner, best.rms_v, _STEPS)
     except np.linalg.LinAlgError:
         return None
@@ -156,6 +158,7 @@ class _Regression:
         self._moves = np.column_stack(
             [blocks.lagged, along * blocks.lagged[:, [1]], -blocks.miscounts]
         )
+        self._spread = np.cov(self._moves.T, ddof=0)
         others = [*[(0.0, _LAG_SD)] * along.shape[1], offset, *[(0.0, 1.0)] * (len(miscount) - 1)]
         self._expected, self._sd = np.concatenate([_PRIOR, others]).T
         self._count = slice(-len(miscount), None)
@@ -227,7 +230,7 @@ class _Regression:
 
     def _moved(self, inner: Floats, change: Floats) -> tuple[Floats, float]:
         """The next inner terms, and about how far a whole step would move either surface."""
-        positive = np.std(self._moves @ change[_LAGS.start :])
+        positive = np.sqrt(change[_LAGS.start :] @ self._spread @ change[_LAGS.start :])
         move = float(max(positive, np.abs(change[_GRAPHITE] * _REACH).max()))
         return inner + change * _LONGEST_MOVE / max(move, _LONGEST_MOVE), move
 

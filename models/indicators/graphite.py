@@ -108,7 +108,7 @@ def surface_charge(hours: Floats, charge: Floats, law: Floats) -> tuple[Floats, 
 def _potentials(
     held: Floats, peak: float, sizes: Floats, potential: Floats, diffusivity: Floats
 ) -> None:
-    """The diffusivity and its integral, whose slope is the flux; and that integral's derivatives."""
+    """The diffusivity, its integral, whose slope is the flux, and that integral's derivatives."""
     width, flat, upper, lower = sizes[0], sizes[1], sizes[2], sizes[3]
     for i in range(_NODES):
         z = (held[i] - peak) / width

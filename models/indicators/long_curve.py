@@ -3,7 +3,8 @@
 One day of block duty, or any day on LFP's plateau, cannot tell the current sensor's offset from
 the curve. Over several days the same charge is passed again, and the offset is whatever makes the
 voltage recur there. The voltage is fitted as a spline of the counted charge, plus resistance,
-relaxation and hysteresis. Charge is in units of the nominal capacity.
+relaxation and hysteresis. Where that misfits, `two_electrodes` may do better. Charge is in units of
+the nominal capacity.
 
 But for the hysteresis, the method and its constants are this project's own.
 """

@@ -73,6 +73,8 @@ _REACH = 1 / np.array([1, 15, 1, 15, 40, 40, 40])
 _MOST_LEFT = 0.5
 # The electrodes' law of errors takes a curve to err by about twice its misfit.
 _MISFIT_PER_ERROR = 0.5
+# Less charge than this cannot hold graphite's step and some plateau on each side.
+_LEAST_SPAN = 0.15
 _FINE_KNOT = 0.004
 
 
@@ -111,6 +113,8 @@ def fit_two_electrodes(
     fit
         None unless it explains most of that misfit.
     """
+    if np.ptp(blocks.charge - blocks.miscounts @ miscount) < _LEAST_SPAN:
+        return None
     rough, search, whole = (_Regression(blocks, n, miscount, offset) for n in _MERGED)
     most_v = _MOST_LEFT * plain_rms_v
     try:
@@ -230,7 +234,7 @@ class _Regression:
 
     def _moved(self, inner: Floats, change: Floats) -> tuple[Floats, float]:
         """The next inner terms, and about how far a whole step would move either surface."""
-        positive = np.sqrt(change[_LAGS.start :] @ self._spread @ change[_LAGS.start :])
+        positive = np.sqrt(abs(change[_LAGS.start :] @ self._spread @ change[_LAGS.start :]))
         move = float(max(positive, np.abs(change[_GRAPHITE] * _REACH).max()))
         return inner + change * _LONGEST_MOVE / max(move, _LONGEST_MOVE), move
 

@@ -128,6 +128,7 @@ def _pybamm_plants(scratch: Path) -> list[str]:
             (
                 plant.parameter_set,
                 plant.duty.replace("_", " "),
+                plant.seed,
                 table["method"].mode().sort()[0],
                 *table.select(**SCORES).row(0),
             )
@@ -135,7 +136,7 @@ def _pybamm_plants(scratch: Path) -> list[str]:
             if plant.unseen == unseen
         ]
         whole = pl.concat(tables).filter(unseen=unseen)
-        rows.append((title, "", "", *whole.select(**SCORES).row(0)))
+        rows.append((title, "", "", "", *whole.select(**SCORES).row(0)))
     return [
         "## Plants made with PyBaMM (simulated)\n",
         "PyBaMM's single-particle model with electrolyte gives each rack's voltage and tested",
@@ -143,13 +144,16 @@ def _pybamm_plants(scratch: Path) -> list[str]:
         "resistance, at a pace that changes after the first year. There are 12 racks, each on its",
         "own converter, with one or two days of data every half year and group tests when new and",
         "a year on. They are scored a year after that, with one knee and one resistance fault.\n",
-        "The estimator was shaped on the seen plants, and on about 100 more of the same parameter",
-        "sets. Every parameter set has seen plants, so the unseen ones test new wear, duty and",
-        "sensors, and not a new cell. They are new seeds, were named beforehand and were scored",
-        "once. Marquis2019 is not used, as its true SOH rises when it loses lithium. The racks of",
-        "a plant err together, so the share inside the intervals is less sure than their number",
-        "suggests.\n",
-        *_table(("parameter set", "duty", "method", *_SCORE_HEADINGS), rows),
+        "The estimator was shaped on the seen plants, and on about 80 more of the same parameter",
+        "sets. The plants of seeds 101 to 108 were once the unseen ones, and one of them missed the",
+        "aim of 1.0 points: ORegan2022 on trading duty erred by 1.40, with 6 of 12 racks inside.",
+        "The curve fit was then changed with that plant in view, so all eight now count as seen.",
+        "Those of seeds 201 to 208 were named before that change, and scored once after it.\n",
+        "Every parameter set has seen plants, so the unseen ones test new wear, duty and sensors,",
+        "and not a new cell. Marquis2019 is not used, as its true SOH rises when it loses lithium.",
+        "The racks of a plant err together, so the share inside the intervals is less sure than",
+        "their number suggests.\n",
+        *_table(("parameter set", "duty", "seed", "method", *_SCORE_HEADINGS), rows),
     ]
 
 

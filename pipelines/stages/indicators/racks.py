@@ -27,7 +27,7 @@ from pipelines.workdir import Workdir, group_locks
 from validation.signals import DAY_S
 
 # Raise this when a change to the mathematics should recompute stored days.
-_VERSION = 2
+_VERSION = 3
 # A slow tag is believed for this long around each of its events.
 _HELD_S = 900.0
 

@@ -74,9 +74,26 @@ def write_card(site: Site, course: Course, errors: Errors, tags: Mapping[str, st
         "- A test of a group checks the mean of its racks, not how they differ.",
         "- The interval widens with the fade since the last test.",
         "- A slow drift of a current sensor's gain reads as fade.",
+        *_spare_lithium(model),
         "- Loading this model needs bess-health installed; it holds JSON and no pickle.",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _spare_lithium(model: HealthModel) -> list[str]:
+    """What the electrode index assumes of the end of discharge, which service seldom reaches."""
+    lines = []
+    for source in (source for source in model.evidence if source.kind == "electrode"):
+        line = "- Lost lithium costs capacity only once any spare lithium is used up. "
+        if source.spare is None:
+            line += "No two tests span the data, so the cells are taken to have none."
+        elif chance := sum(chance for _, chance in source.spare):
+            line += f"The tests put the chance of a spare at {100 * chance:.0f} %. "
+            line += "All of them were asked, so the errors above may be too kind."
+        else:
+            line += "The tests suggest that the cells have none."
+        lines.append(line)
+    return lines
 
 
 def write_plots(course: Course, folder: Path, cache: Path) -> None:

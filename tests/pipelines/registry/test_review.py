@@ -65,6 +65,7 @@ def test_a_version_carries_what_a_reviewer_needs_and_no_pickle(copy):
     assert version.tags["site_sha256"] == copy.site.sha256
     assert (version.tags["data_start"], version.tags["data_end"]) == ("2022-01-03", "2023-06-27")
     assert "| straight line |" in version.description
+    assert "spare lithium" in version.description
     metrics = copy.review.registry.client.get_run(version.run_id).data.metrics
     assert metrics["groups_left_out.estimator"] < metrics["groups_left_out.last_test"]
     assert version.source.startswith(copy.workdir.root.as_uri())

@@ -145,7 +145,7 @@ def _pybamm_plants(scratch: Path) -> list[str]:
         "own converter, with one or two days of data every half year and group tests when new and",
         "a year on. They are scored a year after that, with one knee and one resistance fault.\n",
         "The estimator was shaped on the seen plants, and on about 80 more of the same parameter",
-        "sets. The plants of seeds 101 to 108 were once the unseen ones, and one of them missed the",
+        "sets. The plants of seeds 101 to 108 were once unseen, and one of them missed the",
         "aim of 1.0 points: ORegan2022 on trading duty erred by 1.40, with 6 of 12 racks inside.",
         "The curve fit was then changed with that plant in view, so all eight now count as seen.",
         "Those of seeds 201 to 208 were named before that change, and scored once after it.\n",

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from models.series import Floats, Ints, same_instants
 from pipelines.samples.events import Events
@@ -113,15 +114,34 @@ def read_with_header(store: Store, partition: Partition) -> tuple[Header | None,
     name = partition.table(SAMPLES)
     if not store.exists(name):
         return None, {}
-    with store.opened(name) as file:
-        stamp, entries = stamp_in(file.metadata.metadata), _entries(file.schema_arrow)
-        table = file.read(columns=["timestamp", "value"], use_threads=False)
-    time_us, values = _unwrapped(table[0], np.int64), _unwrapped(table[1], np.float64)
+    header, time_us, values = _read_quickly(store, name) or _read_by_arrow(store, name)
     tags, start = {}, 0
-    for key, entry in entries.items():
-        part = slice(start, start := start + entry.size)
-        tags[key] = Events(time_us[part], values[part], entry.step, entry.unit)
-    return Header(stamp, entries), tags
+    for (key, entry), times in zip(header.entries.items(), time_us, strict=True):
+        own = values[start : (start := start + entry.size)]
+        tags[key] = Events(times, own, entry.step, entry.unit)
+    return header, tags
+
+
+def _read_quickly(store: Store, name: str) -> tuple[Header, list[Ints], Floats] | None:
+    """None for a file that is damaged, or from an earlier release."""
+    from pipelines.samples.tag_pages import unpack_tags
+
+    content = store.read_packed(name)
+    try:
+        footer = pq.read_metadata(pa.BufferReader(content))
+    except (pa.ArrowInvalid, OSError):
+        return None
+    found = unpack_tags(content, footer.metadata or {})
+    return found and (_header(footer), *found)
+
+
+def _read_by_arrow(store: Store, name: str) -> tuple[Header, list[Ints], Floats]:
+    with store.opened(name) as file:
+        header = _header(file.metadata)
+        table = file.read(columns=["timestamp", "value"], use_threads=False)
+    ends = np.cumsum([entry.size for entry in header.entries.values()], dtype=int)
+    time_us = np.split(_unwrapped(table[0], np.int64), ends)[:-1]
+    return header, time_us, _unwrapped(table[1], np.float64)
 
 
 def _unwrapped(column: pa.ChunkedArray, kind: type) -> np.ndarray:
@@ -135,14 +155,12 @@ def _unwrapped(column: pa.ChunkedArray, kind: type) -> np.ndarray:
 def read_header(store: Store, partition: Partition) -> Header | None:
     """A partition's stamp and list of tags, from its footer alone; None if it is not stored."""
     footer = store.footer(partition.table(SAMPLES))
-    if footer is None:
-        return None
-    return Header(stamp_in(footer.metadata), _entries(footer.schema.to_arrow_schema()))
+    return None if footer is None else _header(footer)
 
 
-def _entries(schema: pa.Schema) -> dict[Key, Entry]:
-    rows = json.loads(schema.field("tag").metadata[_INDEX_KEY])
-    return {(row[0], row[1]): Entry(*row) for row in rows}
+def _header(footer: pq.FileMetaData) -> Header:
+    rows = json.loads(footer.schema.to_arrow_schema().field("tag").metadata[_INDEX_KEY])
+    return Header(stamp_in(footer.metadata), {(row[0], row[1]): Entry(*row) for row in rows})
 
 
 def _entry(key: Key, events: Events, regular: bool) -> Entry:

@@ -1,10 +1,12 @@
-"""A long table of tags as a Parquet file, written in half of Arrow's time.
+"""A long table of tags as a Parquet file, written and read in half of Arrow's time.
 
 Tags that are scanned together have the same times, whose pages are then encoded only once. Any
-Parquet reader reads the file. The format is Apache's (parquet.thrift and Encodings.md).
+Parquet reader reads the file. The format is Apache's (parquet.thrift and Encodings.md). The footer
+also says where the pages lie, so that `unpack_tags` decodes those times only once too.
 """
 
 import base64
+import json
 import zlib
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -31,6 +33,7 @@ from pipelines.samples.thrift import (
     unsigned,
 )
 from pipelines.samples.varints import Words, index, words_of
+from pipelines.storage.store import quick_digest
 
 # Parquet's enumerations.
 _INT64, _DOUBLE, _BYTE_ARRAY, _UTF8, _TIMESTAMP_MICROS, _REQUIRED, _ZSTD = 2, 5, 6, 0, 10, 0, 6
@@ -41,12 +44,18 @@ _PAGE_ROWS = 2**17
 # Half of the slots stay empty, and the first code stands for an empty one.
 _SLOT_BITS, _MOST_VALUES = 17, 2**16 - 1
 _GOLDEN = 0x9E3779B97F4A7C15
+_GUIDE, _CHECKSUM = "bess.pages", "bess.checksum"
+# Whole words are read and written, so this many bytes follow the packed codes.
+_SLACK = 8
 
 
 class _Pages(NamedTuple):
     content: bytes
     plain_size: int
     """The length that they would have uncompressed."""
+    rows: int
+    header: int = 0
+    """The length of the header, if it is one page."""
 
 
 class _Column(NamedTuple):
@@ -68,25 +77,64 @@ def pack_tags(
 
     `schema` has a dictionary of labels, a time in microseconds and a float, all required.
     """
-    sizes, rows = [len(times) for times in time_us], len(values)
-    columns = [_labels(labels, sizes), _times(time_us), _values(values)]
+    columns = [_labels(labels, list(map(len, time_us))), _times(time_us), _values(values)]
+    body, at, places, first = bytearray(MAGIC), len(MAGIC), [], dict[int, int]()
+    for pages in (pages for column in columns for pages in column.pages):
+        places.append((first.setdefault(id(pages), at), len(pages.content), *pages[1:]))
+        body += pages.content
+        at += len(pages.content)
+    times, numbers = places[2 : 2 + len(labels)], places[2 + len(labels) :]
+    guide = json.dumps([at, times, numbers, columns[2].encoding])
+    as_arrow = base64.b64encode(schema.with_metadata(dict(metadata)).serialize()).decode()
+    metadata = {
+        **metadata,
+        _GUIDE: guide,
+        _CHECKSUM: quick_digest([guide.encode(), memoryview(body)]),
+    }
+    body += _footer(
+        dict(zip(schema.names, columns, strict=True)),
+        len(values),
+        metadata | {"ARROW:schema": as_arrow},
+    )
+    return memoryview(body)
+
+
+def unpack_tags(
+    content: memoryview, metadata: Mapping[bytes, bytes]
+) -> tuple[list[Ints], Floats] | None:
+    """Each tag's times, and all the values. None if `pack_tags` did not leave the file so."""
+    guide = metadata.get(_GUIDE.encode(), b"")
+    end = guide[1:].partition(b",")[0]
+    checksum = quick_digest([guide, content[: int(end)]]) if end.isdigit() else None
+    if checksum is None or checksum.encode() != metadata.get(_CHECKSUM.encode()):
+        return None
+    _, times, numbers, encoding = json.loads(guide)
+    distinct = {at: _Pages(bytes(content[at : at + size]), *more) for at, size, *more in times}
+    decoded = dict(zip(distinct, _read_times(list(distinct.values())), strict=True))
+    plain = [
+        (pa.decompress(content[at + header : at + size], plain_size - header, "zstd"), rows)
+        for at, size, plain_size, rows, header in numbers
+    ]
+    return [decoded[at] for at, *_ in times], _read_values(plain, encoding)
+
+
+def _footer(columns: Mapping[str, _Column], rows: int, metadata: Mapping[str, str]) -> bytes:
+    """All that follows the columns' pages."""
     fields = [struct((4, TEXT, text("schema")), (5, I32, number(len(columns))))]
     chunks, at = [], len(MAGIC)
-    for name, column in zip(schema.names, columns, strict=True):
+    for name, column in columns.items():
         meaning = [] if column.meaning is None else [(6, I32, number(column.meaning))]
         kind, required = (1, I32, number(column.kind)), (3, I32, number(_REQUIRED))
         fields.append(struct(kind, required, (4, TEXT, text(name)), *meaning))
         chunks.append(_chunk(name, column, rows, at))
         at += sum(len(pages.content) for pages in column.pages)
-    plain_size = sum(pages.plain_size for column in columns for pages in column.pages)
+    plain_size = sum(pages.plain_size for column in columns.values() for pages in column.pages)
     count = (3, I64, number(rows))
     group = struct((1, LIST, listed(STRUCT, chunks)), (2, I64, number(plain_size)), count)
     groups = (4, LIST, listed(STRUCT, [group] if rows else []))
     footer = struct((1, I32, number(2)), (2, LIST, listed(STRUCT, fields)), count, groups)
-    as_arrow = base64.b64encode(schema.with_metadata(dict(metadata)).serialize()).decode()
-    footer = footer.removesuffix(b"\0") + closing({**metadata, "ARROW:schema": as_arrow})
-    content = (pages.content for column in columns for pages in column.pages)
-    return memoryview(b"".join([MAGIC, *content, footer, len(footer).to_bytes(4, "little"), MAGIC]))
+    footer = footer.removesuffix(b"\0") + closing(metadata)
+    return footer + len(footer).to_bytes(4, "little") + MAGIC
 
 
 def _chunk(name: str, column: _Column, rows: int, at: int) -> bytes:
@@ -114,7 +162,7 @@ def _page(plain: bytes | memoryview, count: int, encoding: int | None) -> _Pages
     numbers = (_DATA_PAGE if is_data else _DICTIONARY_PAGE, len(plain), len(packed), checksum)
     fields = [[(n, I32, number(x)) for n, x in enumerate(some, 1)] for some in (numbers, own)]
     header = struct(*fields[0], (5 if is_data else 7, STRUCT, struct(*fields[1])))
-    return _Pages(header + packed, len(header) + len(plain))
+    return _Pages(header + packed, len(header) + len(plain), count, len(header))
 
 
 def _labels(labels: Sequence[str], sizes: Sequence[int]) -> _Column:
@@ -148,9 +196,25 @@ def _times(time_us: Sequence[Ints]) -> _Column:
     for n, key in enumerate(distinct):
         chunk = footers[0].row_group(n).column(0)
         content = file.slice(chunk.data_page_offset, chunk.total_compressed_size)
-        encoded[key] = _Pages(content.to_pybytes(), chunk.total_uncompressed_size)
+        encoded[key] = _Pages(content.to_pybytes(), chunk.total_uncompressed_size, chunk.num_values)
     pages = [encoded[id(times)] for times in time_us]
     return _Column(_INT64, _TIMESTAMP_MICROS, _DELTA_BINARY_PACKED, pages)
+
+
+def _read_times(distinct: list[_Pages]) -> list[Ints]:
+    """Arrow decodes them, as a file of their own."""
+    if not distinct:
+        return []
+    ends = np.cumsum([pages.rows for pages in distinct])
+    footer = _footer(
+        {"time": _Column(_INT64, None, _DELTA_BINARY_PACKED, distinct)}, int(ends[-1]), {}
+    )
+    (reader := pq.ParquetReader()).open(
+        pa.BufferReader(b"".join([MAGIC, *(pages.content for pages in distinct), footer]))
+    )
+    times = reader.read_column(0).combine_chunks()
+    # Writable, since Numba would compile each kernel again for Arrow's read-only views.
+    return np.split(np.frombuffer(times.buffers()[1], np.int64, len(times)), ends[:-1])
 
 
 def _values(values: Floats) -> _Column:
@@ -166,11 +230,24 @@ def _values(values: Floats) -> _Column:
         rows = part.stop - part.start
         groups = -(-rows // 8)
         start = bytes([width]) + unsigned(groups << 1 | 1)
-        page = np.empty(len(start) + groups * width + 8, np.uint8).data
+        page = np.empty(len(start) + groups * width + _SLACK, np.uint8).data
         page[: len(start)] = start
         _pack(codes[part.start : part.start + 8 * groups], width, words_of(page[len(start) :]))
-        pages.append(_page(page[:-8], rows, _RLE_DICTIONARY))
+        pages.append(_page(page[:-_SLACK], rows, _RLE_DICTIONARY))
     return _Column(_DOUBLE, None, _RLE_DICTIONARY, pages)
+
+
+def _read_values(pages: list[tuple[pa.Buffer, int]], encoding: int) -> Floats:
+    if encoding == _PLAIN:
+        return np.concatenate([np.frombuffer(page, np.float64) for page, _ in pages])
+    seen, total, at = np.frombuffer(pages[0][0], np.float64), sum(n for _, n in pages[1:]), 0
+    values = np.empty(total + 7)
+    for page, rows in pages[1:]:
+        width, groups = page[0], -(-rows // 8)
+        packed = b"".join([page[len(page) - groups * width :], bytes(_SLACK)])
+        _spell(words_of(packed), width, seen, values[at : at + 8 * groups])
+        at += rows
+    return values[:total]
 
 
 @njit(cache=True, nogil=True)
@@ -202,3 +279,14 @@ def _pack(codes: Codes, width: int, words: Words) -> None:
         at = group * index(width)
         words[at] = first
         words[at + half] = second << odd | (first >> index(8) * half if odd else index(0))
+
+
+@njit(cache=True, nogil=True)
+def _spell(words: Words, width: int, seen: Floats, values: Floats) -> None:
+    """Undo `_pack` and `_code`."""
+    half, odd, mask = index(width // 2), index(4 * (width % 2)), index(2**width - 1)
+    for group in range(index(len(values) // 8)):
+        first, second = words[group * index(width)], words[group * index(width) + half] >> odd
+        for k in range(4):
+            values[index(8) * group + index(k)] = seen[first >> index(k * width) & mask]
+            values[index(8) * group + index(k + 4)] = seen[second >> index(k * width) & mask]

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -32,6 +33,14 @@ def test_the_stamp_is_that_of_the_whole_columns_with_one_spelling_of_nan_and_zer
     )
 
 
+def rewritten(store, day):
+    """The same table as another program would save it, with its metadata and other pages."""
+    other, name = Store(f"{store.root}/other"), day.table("samples")
+    Path(other.path(name)).parent.mkdir(parents=True)
+    pq.write_table(pq.ParquetFile(store.path(name)).read(), other.path(name))
+    return other
+
+
 @pytest.mark.parametrize("distinct", [1, 2, 5, 300, 2000, 30_000, 2**16 - 1, 2**16, 200_000])
 def test_any_reader_gets_back_every_tag_time_and_value(tmp_path, distinct):
     store, day, rng = Store(str(tmp_path)), Partition(date(2024, 1, 1), 1), np.random.default_rng(1)
@@ -44,6 +53,10 @@ def test_any_reader_gets_back_every_tag_time_and_value(tmp_path, distinct):
         for n, own in enumerate(zip(times, parts, strict=False), 1)
     }
     write_samples(store, day, tags)
+    for read in (read_samples(store, day), read_samples(rewritten(store, day), day)):
+        np.testing.assert_equal(read, tags)
+    shared = [events.time_us for events in read_samples(store, day).values()]
+    assert shared[0] is shared[1]
     labels = [f"R{n:02}.{signal}" for (n, signal), own in tags.items() for _ in own.values]
     name = day.table("samples")
     for table in (store.read(name), pl.read_parquet(store.path(name))):

@@ -7,6 +7,7 @@ The layout is this project's own.
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ OFFSET = 18
 DENSE = 21
 """After these columns come the spline, a start for each piece, and the drift at its knots."""
 
+# A dense row, in pieces that fill registers.
+_VECTORS = (0, 8, 16, 20, DENSE)
 # Sums may be taken in any order. An unsigned index is spared the test of its sign.
 _kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
@@ -290,43 +293,90 @@ def normal_matrix(equations: Equations, penalty: Floats) -> Floats:
         Only the lower triangle is to be used.
     """
     products = penalty.copy()
-    products[:DENSE, :DENSE] += equations.dense.T @ equations.dense
-    _add_sparse_products(products, equations)
+    _add_products(products, equations)
     return products
 
 
-def _emit_add_row(_: Any, target: Any, factor: Any, source: Any) -> Any:
-    """`target[:DENSE] += factor * source[:DENSE]` as vectors. A loop so short is all overhead."""
+def _emit_add_rows(_: Any, target: Any, to: Any, factors: Any, source: Any, first: Any) -> Any:
+    """`target[to, :DENSE] += factors @ source[first : first + len(factors)]`, as vectors.
+
+    Loops so short are all overhead. `source` must not change while the kernel runs, so that its
+    rows can stay in registers from one call to the next.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector = ir.VectorType(ir.DoubleType(), DENSE)
-        pointer = vector.as_pointer()
-        to, added = (
-            builder.bitcast(context.make_array(kind)(context, builder, row).data, pointer)
-            for kind, row in zip(signature.args[::2], arguments[::2], strict=True)
-        )
-        one = builder.insert_element(vector(ir.Undefined), arguments[1], ir.IntType(32)(0))
-        each = builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), DENSE)(None))
-        scaled = builder.fmul(each, builder.load(added, align=8), flags=["contract"])
-        builder.store(builder.fadd(builder.load(to, align=8), scaled, flags=["contract"]), to, 8)
+        def part(place: int, later: int, column: int, vector: Any) -> Any:
+            table = context.make_array(signature.args[place])(context, builder, arguments[place])
+            whole = arguments[place + 1].type
+            row = builder.add(arguments[place + 1], whole(later))
+            at = builder.add(builder.mul(row, builder.extract_value(table.shape, 1)), whole(column))
+            return builder.bitcast(builder.gep(table.data, [at]), vector.as_pointer())
 
-    whole = all(row.layout == "C" and row.dtype == types.float64 for row in (target, source))
-    return (types.void(target, types.float64, source), emit) if whole else None
+        for start, stop in pairwise(_VECTORS):
+            vector, fused = ir.VectorType(ir.DoubleType(), stop - start), ["contract"]
+            total = builder.load(sums := part(0, 0, start, vector), align=8)
+            for n in range(len(factors)):
+                factor, lanes = builder.extract_value(arguments[2], n), ir.IntType(32)
+                one = builder.insert_element(vector(ir.Undefined), factor, lanes(0))
+                each = builder.shuffle_vector(one, one, ir.VectorType(lanes, stop - start)(None))
+                added = builder.load(part(3, n, start, vector), align=8)
+                added.set_metadata("invariant.load", builder.module.add_metadata([]))
+                total = builder.fadd(total, builder.fmul(each, added, flags=fused), flags=fused)
+            builder.store(total, sums, 8)
+
+    whole = all(each.layout == "C" and each.dtype == types.float64 for each in (target, source))
+    return (types.void(target, types.int64, factors, source, types.int64), emit) if whole else None
 
 
-_add_row: Callable[[Floats, float, Floats], None] = intrinsic(_emit_add_row)  # type: ignore[assignment]
+_add_rows: Callable[..., None] = intrinsic(_emit_add_rows)
 
 
 @_kernel
-def _add_sparse_products(products: Floats, equations: Equations) -> None:
+def _add_products(products: Floats, equations: Equations) -> None:
+    """Storing the sums is most of the work, so rows go four at a time where they can."""
     dense, starts, columns, values = equations
-    for row in range(len(dense)):
-        first = uint64(starts[row])
-        for n in range(first, uint64(starts[row + 1])):
-            column, value = uint64(columns[n]), values[n]
-            _add_row(products[column], value, dense[row])
-            for other in range(first, n + uint64(1)):
-                products[column, uint64(columns[other])] += value * values[other]
+    square, fours = np.zeros((DENSE, 24)), len(dense) // 4 * 4
+    for row in range(0, fours, 4):
+        r0, r1, r2, r3 = uint64(row), uint64(row + 1), uint64(row + 2), uint64(row + 3)
+        for k in range(DENSE):
+            _add_rows(
+                square, k, (dense[r0, k], dense[r1, k], dense[r2, k], dense[r3, k]), dense, row
+            )
+    for row in range(fours, len(dense)):
+        for k in range(DENSE):
+            _add_rows(square, k, (dense[row, k],), dense, row)
+    products[:DENSE, :DENSE] += square[:, :DENSE]
+    row = 0
+    while row < len(dense):
+        first, end = uint64(starts[row]), uint64(starts[row + 1])
+        one, two, three = end - first, uint64(2) * (end - first), uint64(3) * (end - first)
+        if row + 4 <= len(dense) and _are_alike(starts, columns, row):
+            for n in range(first, end):
+                own = values[n], values[n + one], values[n + two], values[n + three]
+                _add_rows(products, columns[n], own, dense, row)
+                for m in range(first, n + uint64(1)):
+                    total = own[0] * values[m] + own[1] * values[m + one]
+                    total += own[2] * values[m + two] + own[3] * values[m + three]
+                    products[uint64(columns[n]), uint64(columns[m])] += total
+            row += 4
+            continue
+        for n in range(first, end):
+            _add_rows(products, columns[n], (values[n],), dense, row)
+            for m in range(first, n + uint64(1)):
+                products[uint64(columns[n]), uint64(columns[m])] += values[n] * values[m]
+        row += 1
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _are_alike(starts: Ints, columns: Ints, row: int) -> bool:
+    """Whether this row and the three after it have the same columns."""
+    size, differ = starts[row + 1] - starts[row], 0
+    for later in range(2, 5):
+        differ |= starts[row + later] - starts[row] - later * size
+    if not differ:
+        for n in range(uint64(starts[row]), uint64(starts[row + 3])):
+            differ |= columns[n] ^ columns[n + uint64(size)]
+    return not differ
 
 
 @_kernel

@@ -19,6 +19,7 @@ from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
 from pipelines.storage import tables as t
 from pipelines.storage.file_states import remembering_folders
+from pipelines.storage.relocation import REGISTRY_FOLDER
 from pipelines.storage.tables import Published, Table
 from pipelines.workdir import Workdir, group_locks
 
@@ -205,7 +206,7 @@ def run_job(
                 texts = tuple(text for own, said in warned if own == step for text in said.warnings)
                 report(step, Outcome(0, "nothing new", texts))
             return 0
-        held.enter_context(_libraries_aside(site))
+        held.enter_context(_libraries_aside(site, workdir))
         doubts = Outcome(0, "some columns are not read", tuple(_check_typed_files(site)))
         if doubts.warnings:
             report("ingest", doubts)
@@ -218,13 +219,15 @@ def run_job(
     return sum(outcome.changed for _, outcome in said)
 
 
-def _libraries_aside(site: Site) -> AbstractContextManager[None]:
+def _libraries_aside(site: Site, workdir: Workdir) -> AbstractContextManager[None]:
     """Great Expectations and MLflow take seconds to load, and then need no core."""
     if not is_one_command() or os.cpu_count() == 1:
         return nullcontext()
     # It would load these for the sources of data that it is not given here.
     unused = ("sqlalchemy", "boto3", "botocore", "google", "psycopg2", "pyarrow")
     is_asked = site.cell.chemistry != "lead_acid" and not site.model.tracking_uri
+    # The first training loads MLflow here anyway.
+    is_asked &= (workdir.root / REGISTRY_FOLDER).exists()
     return second_process(
         "pipelines.stages.validate.expectations:load_great_expectations",
         unused,

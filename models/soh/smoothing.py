@@ -137,7 +137,10 @@ def usual_sd(readings: Readings) -> float:
 def _daily_median(day: Ints, values: Floats) -> Floats:
     """On each row with a value, the median of its day; NaN if too few racks have one."""
     seen = np.flatnonzero(np.isfinite(values))
-    seen = seen[np.lexsort((values[seen], day[seen]))]
+    seen = seen[np.argsort(values[seen])]
+    # NumPy sorts 16-bit keys by radix, in linear time.
+    since = day[seen] - day.min()
+    seen = seen[np.argsort(since.astype(np.min_scalar_type(since.max(initial=0))), kind="stable")]
     _, first, count = np.unique(day[seen], return_index=True, return_counts=True)
     middle = (values[seen[first + (count - 1) // 2]] + values[seen[first + count // 2]]) / 2
     medians = np.full(len(day), np.nan)

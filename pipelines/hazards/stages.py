@@ -5,7 +5,7 @@ from datetime import timedelta
 from functools import lru_cache, partial
 
 import numpy as np
-import polars as pl
+import pyarrow as pa
 
 from models.cells.alarms import Excursions
 from pipelines.assets import Asset
@@ -124,4 +124,4 @@ def _watch(site: Site, workdir: Workdir, job: tuple[Partition, _Evening, str]) -
         **dict(zip(("level_v", "low_mv", "high_mv"), np.transpose(spreads), strict=True)),
         **alarm_columns(alarms, len(numbers)),
     }
-    workdir.store.write(partition.table(RACK_EXTREMES), pl.DataFrame(columns), stamp)
+    workdir.store.write(partition.table(RACK_EXTREMES), pa.table(columns), stamp)

@@ -1,6 +1,7 @@
 """Each rack's SOH and indicators on each of its days."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import polars as pl
@@ -32,15 +33,20 @@ def daily_health(
     rows, points = course.rows, course.points
     soh, sd, energy = np.full((3, len(rows)), np.nan)
     baseline = np.searchsorted(points.life, points.life)
-    if calibrated:
-        baseline = course.baseline_rows(labels)[points.life]
-        for part in np.split(np.arange(len(rows)), range(_CHUNK, len(rows), _CHUNK)):
-            estimate = calibrated.calibration.health(part, baseline[part])
-            soh[part], sd[part] = estimate.mean, estimate.sd
-        firsts, which = np.unique(baseline, return_inverse=True)
-        at_first_kwh = calibrated.calibration.capacity(firsts) * calibrated.rack_kwh / 100
-        energy = soh / 100 * at_first_kwh[which]
     loss = points.parts @ calibrated.calibration.gains if calibrated else points.ageing
+    # These are the longest steps of ranking a long history, and hardly need the GIL.
+    with ThreadPoolExecutor(2) as pool:
+        resistance = pool.submit(resistance_columns, course.model, rows, loss)
+        apart = pool.submit(against_peers, rows, np.where(rows["has_data"], loss, np.nan))
+        if calibrated:
+            baseline = course.baseline_rows(labels)[points.life]
+            parts = np.split(np.arange(len(rows)), range(_CHUNK, len(rows), _CHUNK))
+            found = pool.map(calibrated.calibration.health, parts, [baseline[x] for x in parts])
+            for part, estimate in zip(parts, found, strict=True):
+                soh[part], sd[part] = estimate.mean, estimate.sd
+            firsts, which = np.unique(baseline, return_inverse=True)
+            at_first_kwh = calibrated.calibration.capacity(firsts) * calibrated.rack_kwh / 100
+            energy = soh / 100 * at_first_kwh[which]
 
     judged = pl.col("judged")
     # A real, sudden loss of capacity would look just like a fall in the sensor's gain.
@@ -76,13 +82,13 @@ def daily_health(
         index_sd=pl.Series(points.error_sd),
         loss_pct=own_loss,
         relative_fade_pct=own_loss - own_loss.median().over("day"),
-        against_peers_pct=pl.Series(against_peers(rows, np.where(rows["has_data"], loss, np.nan))),
+        against_peers_pct=pl.Series(apart.result()),
         lithium_shift_pct=since_start("shift"),
         material_loss_pct=since_start("material"),
         current_offset_a="offset_a",
         current_gain_pct="gain_pct",
     )
-    return table.hstack(resistance_columns(course.model, rows, loss)).fill_nan(None)
+    return table.hstack(resistance.result()).fill_nan(None)
 
 
 def _methods(course: Course) -> pl.Series:

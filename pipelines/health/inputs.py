@@ -67,7 +67,7 @@ def _labels_in(
     record: Record, site: Site, workdir: Workdir, events: Sequence[Event], end: date | None
 ) -> tuple[tuple[Label, ...], list[str]]:
     tests = [test for test in record.tests if test.date <= (end or date.max)]
-    labels = to_labels(site, tests, [*events, *_seen_offline(site, workdir, tests)])
+    labels = to_labels(site, tests, [*events, *_seen_offline(workdir, tests)])
     return labels, list(record.warnings)
 
 
@@ -112,15 +112,14 @@ def _racks_of(site: Site, asset: Asset) -> list[Asset]:
     return [Asset(asset.group, number) for number in numbers]
 
 
-def _seen_offline(site: Site, workdir: Workdir, tests: Iterable[CapacityTest]) -> list[Event]:
+def _seen_offline(workdir: Workdir, tests: Iterable[CapacityTest]) -> list[Event]:
     """Racks that the historian shows idle beside their group on the day of a test."""
-    partitions = {Partition(test.date, rack.group) for test in tests for rack in test.racks(site)}
-    tables = (workdir.store.read_if_present(p.table(QUALITY)) for p in sorted(partitions))
+    days = sorted({test.date for test in tests})
+    tables = (workdir.store.read_dataset(QUALITY, Scope(day, day)) for day in days)
     return [
         Event(day, Asset.parse(rack_id), "offline", end=day)
         for table in tables
         if table is not None
-        for day, rack_id in table.filter(pl.col("offline_pct") > 90)
-        .select("date", "rack_id")
-        .rows()
+        for day, rack_id, offline_pct in table["date", "rack_id", "offline_pct"].rows()
+        if offline_pct > 90
     ]

@@ -5,6 +5,7 @@ start and for each of its tests, so that the index is estimated there too.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 
 import numpy as np
@@ -58,9 +59,8 @@ def build_timeline(
         .join(curves.select(*keys).with_row_index("curve"), on=list(keys), how="left")
         .sort("life", "date")
     )
-    # The curves are most of the bytes, so they are moved only once, straight to their places.
-    curve = rows.drop_in_place("curve")
-    rows = rows.hstack(curves.drop(*keys).select(pl.all().gather(curve))).with_columns(
+    curve, arrays = rows.drop_in_place("curve"), pl.selectors.array()
+    rows = rows.hstack(curves.drop(*keys, arrays).select(pl.all().gather(curve))).with_columns(
         pl.col(pl.Float64).fill_null(np.nan),
         has_data=curve.is_not_null(),
         day=pl.col("date").cast(pl.Int64),
@@ -72,7 +72,10 @@ def build_timeline(
             since = (rows["rack_id"] == change.rack_id) & (rows["date"] >= change.date)
             flags[since.arg_true()[:1].to_numpy()] = True
         rows = rows.with_columns(pl.Series(event, flags))
-    return _correct_gain(_without_poor_fits(rows))
+    # The arrays are most of the bytes, so they are moved only once, and beside the rest.
+    with ThreadPoolExecutor(1) as pool:
+        moved = pool.submit(curves.select, arrays.as_expr().gather(curve))
+        return _correct_gain(_without_poor_fits(rows)).hstack(moved.result())
 
 
 def each_life(rows: pl.DataFrame) -> Iterator[slice]:

@@ -78,12 +78,18 @@ class StoredDay(NamedTuple):
     """It changes with what the disk says of any of their files."""
 
 
+@lru_cache(2**12)
+def _partitions(day: str, groups: tuple[int, ...]) -> tuple[Partition, ...]:
+    """All datasets share them."""
+    return tuple(Partition(date.fromisoformat(day), group) for group in groups)
+
+
 @lru_cache(2**14)
 def _stored_day(folder: str, states: States, wanted: tuple[int, ...] | None) -> StoredDay:
     """The wanted groups among a day's files. A run asks for the same ones dozens of times."""
-    day, start = date.fromisoformat(name := folder[-10:]), len(folder)
+    name, start = folder[-10:], len(folder)
     places = _groups_in(tuple([state[0][start:] for state in states]), wanted)
-    partitions = tuple([Partition(day, group) for group, _ in places])
+    partitions = _partitions(name, tuple([group for group, _ in places]))
     return StoredDay(name, partitions, states_digest([states[n] for _, n in places]))
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
-import polars as pl
+import pyarrow as pa
 
 from models.cells.alarms import Warmth, find_excursions, measure_warmth
 from models.series import RackSeries
@@ -51,4 +51,4 @@ def write_watch(
         **dict(zip(Warmth._fields, np.reshape(warmth, (-1, 3)).T, strict=True)),
         **alarm_columns(found, len(racks)),
     }
-    workdir.store.write(partition.table(RACK_WATCH), pl.DataFrame(columns), stamp)
+    workdir.store.write(partition.table(RACK_WATCH), pa.table(columns), stamp)

@@ -9,6 +9,7 @@ import os
 import re
 import shutil
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from pathlib import Path
 
@@ -48,13 +49,19 @@ def write_publication(
     root: Path, as_of: date, stamp: str, files: Mapping[str, bytes], about: Mapping[str, object]
 ) -> Path:
     number = max((int(path.name[11:]) for path in _of_day(root, as_of)), default=0) + 1
-    checksums = {name: hashlib.sha256(files[name]).hexdigest() for name in sorted(files)}
-    manifest = {**about, "as_of": str(as_of), "stamp": stamp, "sha256": checksums}
-    draft = root / _DRAFT
+    draft, names = root / _DRAFT, sorted(files)
+
+    def write(name: str) -> str:
+        write_atomically(draft / name, files[name])
+        return hashlib.sha256(files[name]).hexdigest()
+
     _remove(draft)
     try:
-        for name, content in {**files, MANIFEST: json.dumps(manifest, indent=1).encode()}.items():
-            write_atomically(draft / name, content)
+        # One file is summed up while the disk takes another.
+        with ThreadPoolExecutor(3) as pool:
+            checksums = dict(zip(names, pool.map(write, names), strict=True))
+        manifest = {**about, "as_of": str(as_of), "stamp": stamp, "sha256": checksums}
+        write_atomically(draft / MANIFEST, json.dumps(manifest, indent=1).encode())
     except BessError:
         _remove(draft)
         raise

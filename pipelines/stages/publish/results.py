@@ -1,5 +1,6 @@
 """The stored results, as they are published."""
 
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 
 import polars as pl
@@ -28,10 +29,11 @@ def load_results(workdir: Workdir) -> Results:
     stamps = {store.stamp(f"results/{name}") for name in PLAN_TABLES}
     if None in stamps or len(stamps) > 1:
         raise InputError(f"{workdir.root}: there is no finished plan to publish. Use `bess run`.")
-    results = {
-        name.removeprefix("results/").replace("/", "_"): _tidy(store.read(name))
-        for name in store.names("results")
-    }
+    names = store.names("results")
+    with ThreadPoolExecutor(2) as pool:
+        tables = list(pool.map(lambda name: _tidy(store.read(name)), names))
+    short = (name.removeprefix("results/").replace("/", "_") for name in names)
+    results = dict(zip(short, tables, strict=True))
     for name, columns in _PROMISED.items():
         table = results.get(name, pl.DataFrame())
         missing = [pl.Series(c, [None] * len(table)) for c in columns if c not in table.columns]

@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import date
 
 import polars as pl
+from threadpoolctl import threadpool_limits
 
 from pipelines.errors import InputError
 from pipelines.health.course import surprise_in_words
@@ -29,7 +30,7 @@ from pipelines.stages.rank.other_methods import ESTIMATES, assess_estimates
 from pipelines.stages.rank.ranking import Assessment
 from pipelines.stages.rank.second_opinion import group_scores, one_to_all
 from pipelines.stages.rank.tested import last_tests, table_of_tests
-from pipelines.storage.store import digest, digest_stamps
+from pipelines.storage.store import SMALL_TABLE, digest, digest_stamps
 from pipelines.storage.tables import QUALITY
 from pipelines.workdir import Workdir, expected_day
 
@@ -54,12 +55,14 @@ def rank(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
         stamp = digest(_VERSION, inputs, as_of, settings, tests, [repr(e) for e in events])
         if all(store.stamp(f"results/{name}") == stamp for name in RESULTS):
             return Outcome(0, "up to date")
-        found, second = score(), one_to_all(site, workdir, labels, scope.end)
+        # The matrices are small, and BLAS's threads would only spin in the way of others.
+        with threadpool_limits(1):
+            found, second = score(), one_to_all(site, workdir, labels, scope.end)
         groups = found.groups.update(group_scores(second), on="group_id")
         tested = table_of_tests(labels, found.surprises)
         tables = (found.racks, found.history, groups, found.plant, tested, second, found.day_use)
         for name, table in zip(RESULTS, tables, strict=True):
-            store.write(f"results/{name}", table, stamp)
+            store.write(f"results/{name}", table, stamp, **SMALL_TABLE)
     warnings = [
         f"Surprising test: {surprise_in_words(label, gap)}."
         for label, gap in found.surprises.items()

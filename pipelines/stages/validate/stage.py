@@ -1,8 +1,10 @@
 """Validate: screen each rack-day, and set aside those that fail with their reason."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
-from itertools import chain
+from itertools import accumulate, chain
+from typing import Any
 
 import polars as pl
 
@@ -15,12 +17,13 @@ from pipelines.site import Site
 from pipelines.stages.validate.coverage import begin_quality_report
 from pipelines.stages.validate.judge import SCHEMA, judge, settings_stamp, summarise
 from pipelines.stages.validate.reasons import repairs, stop_if_plant_wide
-from pipelines.storage.store import digest
+from pipelines.storage.store import SMALL_TABLE, Store, digest
 from pipelines.storage.tables import QUALITY, SAMPLES
 from pipelines.workdir import Workdir, group_locks
 
 _BATCH = 1200
 _EARLIER = 200
+_WRITERS = 3
 # Fewer are screened in less time than a cluster takes to start.
 _DASK_FROM_RACK_DAYS = 3000
 
@@ -35,14 +38,27 @@ def validate(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome
             batch = due[start : start + _BATCH]
             rows = judge(site, chain.from_iterable(_summaries(site, workdir, batch)))
             stop_if_plant_wide(site, rows, partial(_judged_before, site, workdir, scope))
-            for key, racks in rows.partition_by("date", "group", as_dict=True).items():
-                partition = Partition(*key)
-                store.write(partition.table(QUALITY), racks, stamps[partition])
+            _store(store, rows, stamps)
             judged.append(rows)
     # Runs for single groups go side by side; the report then falls to the publish stage.
     if scope.groups is None:
         begin_quality_report(site, workdir, scope)
     return _outcome(len(due), pl.concat(judged))
+
+
+def _store(store: Store, rows: pl.DataFrame, stamps: Mapping[Partition, str]) -> None:
+    """`rows` come partition by partition. Threads encode one while the disk takes another."""
+    runs, table = (
+        rows.select(pl.struct("date", "group").rle()).to_series().to_list(),
+        rows.to_arrow(),
+    )
+
+    def write(run: dict[str, Any], end: int) -> None:
+        partition, own = Partition(*run["value"].values()), table[end - run["len"] : end]
+        store.write(partition.table(QUALITY), own, stamps[partition], **SMALL_TABLE)
+
+    with ThreadPoolExecutor(_WRITERS) as pool:
+        list(pool.map(write, runs, accumulate(run["len"] for run in runs)))
 
 
 def _summaries(site: Site, workdir: Workdir, batch: list[Partition]) -> Iterable[list[dict]]:

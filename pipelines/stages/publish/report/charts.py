@@ -1,6 +1,7 @@
 """The numbers behind the report's maps and charts, thinned so that the file stays small."""
 
 import math
+from collections import defaultdict
 from datetime import date
 from typing import Any
 
@@ -129,12 +130,14 @@ def _one_to_all(table: pl.DataFrame | None) -> dict[str, Any]:
     if table is None or table.is_empty():
         return {}
     groups: dict[str, Any] = {}
-    for (group, family), rows in sorted(
-        table.partition_by("group_id", "family", as_dict=True).items()
-    ):
-        periods, racks = (rows[key].unique().sort().to_list() for key in ("period", "rack_id"))
-        cells = rows.select("rack_id", "period", pl.col("elowv_change_pct").round(1)).iter_rows()
-        value = {(rack, period): change for rack, period, change in cells}
+    table = table.select(
+        "group_id", "family", "rack_id", "period", pl.col("elowv_change_pct").round(1)
+    )
+    values: dict[tuple[str, str], dict[tuple[str, date], float]] = defaultdict(dict)
+    for group, family, rack, period, change in table.rows():
+        values[group, family][rack, period] = change
+    for (group, family), value in sorted(values.items()):
+        racks, periods = (sorted(set(each)) for each in zip(*value, strict=True))
         groups.setdefault(group, {})[family] = {
             "periods": [f"{period:%b %Y}" for period in periods],
             "racks": racks,

@@ -36,7 +36,9 @@ def window_maps(monthly: pl.DataFrame | None) -> dict[str, Any] | None:
         rack, period, low, value = whole.to_numpy().T
         grid = np.full((len(racks), len(lows), len(months[::step])), None)
         grid[rack, low, period] = value
-        measures[name] = {racks[n]: grid[n].tolist() for n in np.unique(rack).tolist()}
+        measures[name] = {
+            racks[n]: grid[n].tolist() for n in np.flatnonzero(np.bincount(rack)).tolist()
+        }
     return {
         "months": months[::step].to_list(),
         "months_per_point": step,

@@ -64,6 +64,8 @@ class Curve:
     offset_a: float = float("nan")
     swing: float = float("nan")
     """Standard deviation of the charge; among parallel racks it measures each one's share."""
+    slow_rms_v: float = float("nan")
+    """The part of `rms_v` that is not a sensor's noise. Only a day's own fit gives it."""
 
 
 def charge_axis(span: Floats) -> Floats:
@@ -140,6 +142,7 @@ def _as_curve(fit: Fit, samples: Samples, capacity_ah: float, swing: float) -> C
         resistance_ohm=_pulse_resistance(fit, samples.inputs[0]) / capacity_ah,
         offset_a=fit.offset * capacity_ah,
         swing=swing,
+        slow_rms_v=fit.slow_rms_v,
     )
 
 

@@ -36,6 +36,8 @@ class Fit(NamedTuple):
     lags: Floats
     offset: float
     rms_v: float
+    slow_rms_v: float
+    """The part of the misfit that lasts from one sample to the next, as noise does not."""
 
 
 def fit_curve(samples: Samples, least_span: float) -> Fit | None:
@@ -114,8 +116,10 @@ class _Descent:
         spline = self._spline + offset * (
             steady[0] + steady[1] * level + steady[2] * (level**2 - 1)
         )
-        rms_v = float(np.sqrt(self._misfit @ self._misfit / self._samples.weight.sum()))
-        return Fit(spline, surface, self._slope, dynamic, self._inner[1:], offset, rms_v)
+        misfit = self._misfit
+        squares = np.array([misfit @ misfit, max(misfit[1:] @ misfit[:-1], 0.0)])
+        misfits_v = np.sqrt(squares / self._samples.weight.sum()).tolist()
+        return Fit(spline, surface, self._slope, dynamic, self._inner[1:], offset, *misfits_v)
 
 
 @lru_cache(64)

@@ -51,6 +51,9 @@ _RESTING_SHARE = 0.3
 _WANDERS, _LAGS, _STEPS = 16, 3, 12
 # A misfit within a voltage sensor's resolution leaves nothing for a second electrode to explain.
 _RESOLUTION_V = 0.001
+# So many more terms would fit some of any misfit, so they may leave only this share of it. Volatile
+# duty gives them little freedom, and there a plant's days should not be fitted in two ways.
+_MOST_LEFT, _MOST_LEFT_IF_VOLATILE = 0.5, 0.9
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,7 @@ class LongFit:
     """Midway between the branches of the hysteresis, on knots from `low` upwards."""
     low: float
     knot: float = KNOT
+    has_two_electrodes: bool = False
 
     def voltage_at(self, charge: Floats) -> Floats:
         """Evaluate the curve.
@@ -130,7 +134,11 @@ def is_volatile(series: RackSeries, capacity_ah: float) -> bool:
 
 
 def fit_long_curve(
-    series: RackSeries, capacity_ah: float, tops: Ints, sloped: bool = False
+    series: RackSeries,
+    capacity_ah: float,
+    tops: Ints,
+    sloped: bool = False,
+    volatile: bool = False,
 ) -> LongFit | None:
     """Fit a stretch of several days.
 
@@ -145,6 +153,8 @@ def fit_long_curve(
     sloped
         Whether the cell is a layered oxide against graphite. If one curve misfits, each electrode
         is then given a diffusion of its own.
+    volatile
+        Whether the duty is, and the day's own fit has shown a lasting misfit.
 
     Returns
     -------
@@ -173,13 +183,15 @@ def fit_long_curve(
     fit = _Regression(blocks, charge[tops], miscounts[tops], offset)
     if not fit.solve():
         return None
-    errors, rms_v, curve = fit.inner[:-_LAGS], fit.rms_v, (fit.spline, fit.low, KNOT)
-    misfits = sloped and rms_v > _RESOLUTION_V
-    if misfits and (apart := fit_two_electrodes(blocks, errors, offset, rms_v)):
-        errors, rms_v, curve = apart.miscount, apart.rms_v, (apart.spline_v, apart.low, apart.knot)
+    errors, rms_v, curve = fit.inner[:-_LAGS], fit.rms_v, (fit.spline, fit.low, KNOT, False)
+    misfits = sloped and (volatile or rms_v > _RESOLUTION_V)
+    most_v = rms_v * (_MOST_LEFT_IF_VOLATILE if volatile else _MOST_LEFT)
+    if misfits and (apart := fit_two_electrodes(blocks, errors, offset, most_v)):
+        errors, rms_v = apart.miscount, apart.rms_v
+        curve = apart.spline_v, apart.low, apart.knot, True
     # The resistance is always the first fit's, so that it means the same on every day.
-    found = (errors[0] * capacity_ah, fit.resistance / capacity_ah, rms_v)
-    return LongFit(*found, charge - miscounts @ errors, *curve)
+    offset_a, resistance_ohm = errors[0] * capacity_ah, fit.resistance / capacity_ah
+    return LongFit(offset_a, resistance_ohm, rms_v, charge - miscounts @ errors, *curve)
 
 
 def _heat(hours: Floats, temperature_c: Floats) -> Floats:

@@ -69,8 +69,6 @@ _MERGED = (8, 5, 2)
 _LONGEST_MOVE, _SETTLED = 0.02, 1e-3
 # About how far a unit of each of graphite's terms moves its surface.
 _REACH = 1 / np.array([1, 15, 1, 15, 40, 40, 40])
-# So many more terms would fit some of any misfit. They are believed if they leave this share of it.
-_MOST_LEFT = 0.5
 # The electrodes' law of errors takes a curve to err by about twice its misfit.
 _MISFIT_PER_ERROR = 0.5
 # Less charge than this cannot hold graphite's step and some plateau on each side.
@@ -93,7 +91,7 @@ class TwoElectrodes:
 
 
 def fit_two_electrodes(
-    blocks: Blocks, miscount: Floats, offset: tuple[float, float], plain_rms_v: float
+    blocks: Blocks, miscount: Floats, offset: tuple[float, float], most_v: float
 ) -> TwoElectrodes | None:
     """Fit each electrode with a diffusion of its own.
 
@@ -105,18 +103,17 @@ def fit_two_electrodes(
         The factor of each of `blocks.miscounts`, from the fit of one curve.
     offset
         The current sensor's expected offset and its SD, as C-rates.
-    plain_rms_v
-        The misfit of that one curve [V].
+    most_v
+        The misfit that the fit must stay under [V].
 
     Returns
     -------
     fit
-        None unless it explains most of that misfit.
+        None if it does not.
     """
     if np.ptp(blocks.charge - blocks.miscounts @ miscount) < _LEAST_SPAN:
         return None
     rough, search, whole = (_Regression(blocks, n, miscount, offset) for n in _MERGED)
-    most_v = _MOST_LEFT * plain_rms_v
     try:
         guesses = [found for guess in _GUESSES for found in rough.place_step(*guess)]
         guesses = sorted(guesses, key=lambda guess: guess[0])[:_TRIALS]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from models.indicators.curve import POINTS, Curve, curve_or_shortfall
+from models.indicators.curve import POINTS, Curve, Shortfall, curve_or_shortfall
 from models.indicators.dsr import Windows
 from models.indicators.steady import average_steady_charges
 from models.robust import middle
@@ -49,11 +49,14 @@ def with_all_columns(curves: pl.DataFrame) -> pl.DataFrame:
 
 
 def curve_row(
-    series: RackSeries, windows: Windows, capacity_ah: float, fitted: Curve | None = None
+    series: RackSeries,
+    windows: Windows,
+    capacity_ah: float,
+    fitted: Curve | Shortfall | None = None,
 ) -> dict[str, Any]:
     """The columns that a day's voltage, current and temperature give.
 
-    `fitted` is a curve from several days. Without one, the day is fitted alone.
+    Unless the curve is `fitted` already, the day is fitted alone.
     """
     row: dict[str, Any] = dict.fromkeys(_NUMBERS, np.nan)
     row |= dict.fromkeys(_ARRAYS, np.full(POINTS, np.nan)) | {"shortfall": ""}

@@ -18,7 +18,13 @@ from pipelines.scope import EVERYTHING, Outcome, Partition, Scope
 from pipelines.site import Site
 from pipelines.stages.indicators.curves import curve_row, curve_table
 from pipelines.stages.indicators.segments import segment_table
-from pipelines.stages.indicators.several_days import DAYS_COUNTED, RackDay, read_plateau, read_slope
+from pipelines.stages.indicators.several_days import (
+    DAYS_COUNTED,
+    RackDay,
+    read_plateau,
+    read_slope,
+    read_volatile,
+)
 from pipelines.stages.indicators.watch import watch_stamp, write_watch
 from pipelines.stages.indicators.windows import WIDTHS_MV, window_table
 from pipelines.storage.store import Store, digest
@@ -27,7 +33,7 @@ from pipelines.workdir import Workdir, group_locks
 from validation.signals import DAY_S
 
 # Raise this when a change to the mathematics should recompute stored days.
-_VERSION = 3
+_VERSION = 4
 # A slow tag is believed for this long around each of its events.
 _HELD_S = 900.0
 
@@ -98,7 +104,11 @@ def _tables(
         read_plateau if lfp else read_slope,
     )
     for rack, series in racks.items():
-        curve, more = read(days[rack], capacity_ah) if rack in days else (None, {})
+        curve, more = (
+            read(days[rack], capacity_ah)
+            if rack in days
+            else (read_volatile(series, capacity_ah), {})
+        )
         rows[rack] = curve_row(series, crossed[rack, WIDTHS_MV[0]], capacity_ah, curve) | more
     for rack, soc_pct in _beside(site, workdir, partition, racks, "rack_soc_pct").items():
         if counted := capacity_by_soc(racks[rack], soc_pct, capacity_ah):

@@ -1,4 +1,4 @@
-"""Blocks of power on a cell with slow graphite, whose lost lithium is planted."""
+"""Blocks of power and volatile duty on a cell with slow graphite, whose lost lithium is planted."""
 
 from dataclasses import replace
 
@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from models.indicators.curve import charge_axis
+from models.indicators.curve import charge_axis, curve_or_shortfall
 from models.indicators.graphite import surface_charge
 from models.indicators.long_curve import fit_long_curve
 from models.series import RackSeries
 from models.soh.electrode_fit import fit_electrodes
 from models.soh.electrodes import Curves, place_curves
-from pipelines.stages.indicators.several_days import read_slope
+from pipelines.stages.indicators.several_days import read_slope, read_volatile
 
 AH, STEP_S = 280.0, 30.0
 TIME_S = np.arange(0, 2 * 86400, STEP_S)
@@ -42,6 +42,18 @@ def trading(seed, lithium_lost=0.0, graphite_h=7.0, positive_h=0.3):
     starts = 1 + 6 * np.arange(8)
     hours = np.column_stack([starts, starts + rng.uniform(1.2, 2.4, 8)]).ravel()
     charge = np.interp(TIME_S / 3600, hours, np.repeat([0.35, *targets], 2)[1:-1])
+    return recorded(rng, charge, lithium_lost, graphite_h, positive_h)
+
+
+def frequency_response(seed, graphite_h=7.0):
+    """One day."""
+    rng = np.random.default_rng(seed)
+    demand = lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], rng.normal(0, 0.25, len(TIME_S)))
+    charge = 0.62 + 0.2 * np.sin(TIME_S / 7000) + lfilter([STEP_S / 3600], [1, -0.995], demand)
+    return recorded(rng, charge, 0.0, graphite_h, 0.3).take(slice(len(TIME_S) // 2))
+
+
+def recorded(rng, charge, lithium_lost, graphite_h, positive_h):
     rate = np.gradient(charge, TIME_S / 3600)
     volts = positive_v(charge + lead(rate, positive_h)) + 0.1 * rate
     volts += negative_v(charge - lithium_lost + lead(rate, graphite_h))
@@ -68,6 +80,34 @@ def test_the_step_that_slow_graphite_smears_is_restored(seed):
     curve = read_slope([(series, series.voltage_v * np.nan)], AH)[0]
     assert error_v(curve) < 0.003
     assert curve.offset_a == pytest.approx(0.3, abs=0.03)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_step_is_restored_on_frequency_response_too(seed):
+    series = frequency_response(seed)
+    own, curve = curve_or_shortfall(series, AH), read_volatile(series, AH)
+    assert error_v(curve) < 0.004 < 0.5 * error_v(own)
+    assert (curve.resistance_ohm, curve.swing) == (own.resistance_ohm, own.swing)
+
+
+def with_noise(series, noise_v, keep):
+    shocks = np.random.default_rng(100).normal(0, noise_v, len(series))
+    noise = lfilter([np.sqrt(1 - keep**2)], [1, -keep], shocks)
+    return replace(series, voltage_v=series.voltage_v + noise)
+
+
+@pytest.mark.parametrize("noise_v", [0.0, 0.001])
+def test_a_volatile_day_keeps_its_own_curve_if_that_misfits_only_by_noise(noise_v):
+    series = with_noise(frequency_response(0, graphite_h=0.3), noise_v, 0.0)
+    own = curve_or_shortfall(series, AH)
+    assert np.array_equal(read_volatile(series, AH).voltage_v, own.voltage_v)
+
+
+def test_a_lasting_misfit_of_another_cause_is_not_made_worse():
+    days = [with_noise(frequency_response(seed, graphite_h=0.3), 0.003, 0.8) for seed in range(6)]
+    own, offered = ([fit(day, AH) for day in days] for fit in (curve_or_shortfall, read_volatile))
+    assert any(a.span != b.span for a, b in zip(own, offered, strict=True))
+    assert sum(map(error_v, offered)) < 1.25 * sum(map(error_v, own))
 
 
 def test_the_step_is_also_restored_where_the_positive_is_the_slower():

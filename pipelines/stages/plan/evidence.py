@@ -140,9 +140,15 @@ class Evidence:
         table, column = _SEEN_IN.get(finding, ("racks", "as_of"))
         if table == "racks" and not rack_of(asset_id) and finding not in _SEEN_IN:
             return self.as_of
-        days = self._seen(table, column)
+        if (days := self._last_days.get((table, column))) is None:
+            days = self._last_days[table, column] = self._seen(table, column)
         holder = rack_of(asset_id) or asset_id
         return max((day for rack, day in days.items() if holder in lineage(rack)), default=None)
+
+    @cached_property
+    def _last_days(self) -> dict[tuple[str, str], dict[str, date]]:
+        """What `_seen` has found. Each open task asks, and coverage has the whole history."""
+        return {}
 
     def _seen(self, name: str, column: str) -> dict[str, date]:
         table = self.tables.get(name)

@@ -6,7 +6,7 @@ The command line and the DAGs both run it. Beside these tables, a stage may read
 
 import os
 import pkgutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -267,16 +267,14 @@ def _run(
     return said
 
 
-def _ahead(site: Site, workdir: Workdir, scope: Scope, step: str) -> list[Callable[[], object]]:
-    """What can be begun for the step after this one."""
+def _ahead(site: Site, workdir: Workdir, scope: Scope, step: str) -> Iterator[Callable[[], object]]:
+    """What can be begun for the step after this one.
 
-    def begin(function: str) -> object:
-        return pkgutil.resolve_name(f"pipelines.{function}")(site, workdir, scope)
-
-    later = (
-        stage for after in STEPS[STEPS.index(step) + 1 :][:1] for stage in stages_of(site, after)
-    )
-    return [partial(begin, stage.ahead) for stage in later if stage.ahead]
+    It is imported here, as two threads that load one package may each meet it half loaded.
+    """
+    for after in STEPS[STEPS.index(step) + 1 :][:1]:
+        for function in filter(None, (stage.ahead for stage in stages_of(site, after))):
+            yield partial(pkgutil.resolve_name(f"pipelines.{function}"), site, workdir, scope)
 
 
 def settle_days(site: Site, workdir: Workdir) -> None:

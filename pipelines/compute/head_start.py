@@ -3,7 +3,7 @@
 It only saves time. The stage does whatever is still to do, and so reports any failure itself.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -12,7 +12,7 @@ from pipelines.compute.cluster import has_workers
 
 
 @contextmanager
-def head_start(works: Sequence[Callable[[], object]]) -> Iterator[None]:
+def head_start(works: Iterable[Callable[[], object]]) -> Iterator[None]:
     """If the run has workers, do these beside the block, which ends only when they have."""
     with ThreadPoolExecutor(1) as pool:
         for work in works if has_workers() else ():

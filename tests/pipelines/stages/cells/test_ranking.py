@@ -91,20 +91,20 @@ def test_an_unknown_asset_is_refused(plant, name):
         daily_windows(plant.site, plant.workdir, name)
 
 
-def test_a_new_day_reads_no_finished_month_and_no_cell_windows_twice(plant, tmp_path, monkeypatch):
+def test_a_new_day_reads_no_earlier_days_windows(plant, tmp_path, monkeypatch):
     copy, stages, read = plant.copy(tmp_path), (find_weak_cells, summarise_windows), []
     for name in copy.store.names("cell_dsrv")[-2:]:
         copy.store.remove(name)
     for stage in stages:
         stage(copy.site, copy.workdir, Scope(end=SPEC.dates[-2]))
-    real = Store.read
-    monkeypatch.setattr(Store, "read", lambda s, n, *more: read.append(n) or real(s, n, *more))
+    real = Store._read_arrow
+    monkeypatch.setattr(Store, "_read_arrow", lambda s, n, how: read.append(n) or real(s, n, how))
     assert all(stage(copy.site, copy.workdir).changed for stage in stages)
 
     def days(dataset):
         return {date.fromisoformat(n.split("/")[1]) for n in read if n.startswith(f"{dataset}/")}
 
-    assert (days(CELL_WINDOWS), days("windows")) == ({SPEC.dates[-1]}, set(SPEC.dates[2:]))
+    assert days(CELL_WINDOWS) == days("windows") == {SPEC.dates[-1]}
     assert copy.result("dsr_windows").equals(plant.result("dsr_windows"))
     assert not any(stage(copy.site, copy.workdir).changed for stage in stages)
 

@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 
 from models.series import Ints
+from pipelines.samples import parquet_codes as parquet
 from pipelines.samples.delta_pages import (
     SLACK,
     Columns,
@@ -37,9 +38,6 @@ from pipelines.samples.thrift import (
 Layout = tuple[tuple[Literal["int16", "int64"], tuple[str, ...]], ...]
 """A file's columns, as runs of one type with their names."""
 
-# Parquet's enumerations.
-_INT32, _INT64, _INT_16, _REQUIRED, _DATA_PAGE, _UNCOMPRESSED = 1, 2, 16, 0, 0, 0
-_RLE, _DELTA_BINARY_PACKED = 3, 5
 # It marks where a number goes, and occurs in no number or text.
 _GAP = b"\xff" * 11
 # A page's header, and the start of the page, are within this many bytes.
@@ -99,10 +97,10 @@ def _rows(opening: bytes) -> int:
 
 @lru_cache(16)
 def _header(rows: int) -> Form:
-    encodings = (_DELTA_BINARY_PACKED, _RLE, _RLE)
+    encodings = (parquet.DELTA_BINARY_PACKED, parquet.RLE, parquet.RLE)
     values = [(n, I32, number(code)) for n, code in enumerate((rows, *encodings), 1)]
     sizes_and_checksum = [(n, I32, _GAP) for n in (2, 3, 4)]
-    kind = (1, I32, number(_DATA_PAGE))
+    kind = (1, I32, number(parquet.DATA_PAGE))
     return _form(struct(kind, *sizes_and_checksum, (5, STRUCT, struct(*values))))
 
 
@@ -110,15 +108,18 @@ def _header(rows: int) -> Form:
 def _contents(layout: Layout, rows: int) -> Form:
     """The footer, up to its metadata. Its gaps take the numbers of `_places`."""
     columns = [(kind, name) for kind, names in layout for name in names]
-    used, chunks = listed(I32, [number(_DELTA_BINARY_PACKED)]), []
+    used, chunks = listed(I32, [number(parquet.DELTA_BINARY_PACKED)]), []
     schema = [struct((4, TEXT, text("schema")), (5, I32, number(len(columns))))]
     for dtype, name in columns:
-        kind, label = (1, I32, number(_INT64 if dtype == "int64" else _INT32)), text(name)
-        narrow = [] if dtype == "int64" else [(6, I32, number(_INT_16))]
-        schema.append(struct(kind, (3, I32, number(_REQUIRED)), (4, TEXT, label), *narrow))
+        kind, label = (
+            (1, I32, number(parquet.INT64 if dtype == "int64" else parquet.INT32)),
+            text(name),
+        )
+        narrow = [] if dtype == "int64" else [(6, I32, number(parquet.INT_16))]
+        schema.append(struct(kind, (3, I32, number(parquet.REQUIRED)), (4, TEXT, label), *narrow))
         about = struct(
             *(kind, (2, LIST, used), (3, LIST, listed(TEXT, [label]))),
-            *((4, I32, number(_UNCOMPRESSED)), (5, I64, number(rows))),
+            *((4, I32, number(parquet.UNCOMPRESSED)), (5, I64, number(rows))),
             *((6, I64, _GAP), (7, I64, _GAP), (9, I64, _GAP)),
         )
         chunks.append(struct((2, I64, number(0)), (3, STRUCT, about)))

@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 from numba import njit
 
 from models.series import Floats, Ints
+from pipelines.samples import parquet_codes as parquet
 from pipelines.samples.coded_columns import Codes
 from pipelines.samples.thrift import (
     I32,
@@ -35,10 +36,6 @@ from pipelines.samples.thrift import (
 from pipelines.samples.varints import Words, index, words_of
 from pipelines.storage.store import quick_digest
 
-# Parquet's enumerations.
-_INT64, _DOUBLE, _BYTE_ARRAY, _UTF8, _TIMESTAMP_MICROS, _REQUIRED, _ZSTD = 2, 5, 6, 0, 10, 0, 6
-_DATA_PAGE, _DICTIONARY_PAGE = 0, 2
-_PLAIN, _RLE, _DELTA_BINARY_PACKED, _RLE_DICTIONARY = 0, 3, 5, 8
 # Long pages are quicker to write and to read, and smaller.
 _PAGE_ROWS = 2**17
 # Half of the slots stay empty, and the first code stands for an empty one.
@@ -124,7 +121,7 @@ def _footer(columns: Mapping[str, _Column], rows: int, metadata: Mapping[str, st
     chunks, at = [], len(MAGIC)
     for name, column in columns.items():
         meaning = [] if column.meaning is None else [(6, I32, number(column.meaning))]
-        kind, required = (1, I32, number(column.kind)), (3, I32, number(_REQUIRED))
+        kind, required = (1, I32, number(column.kind)), (3, I32, number(parquet.REQUIRED))
         fields.append(struct(kind, required, (4, TEXT, text(name)), *meaning))
         chunks.append(_chunk(name, column, rows, at))
         at += sum(len(pages.content) for pages in column.pages)
@@ -139,12 +136,16 @@ def _footer(columns: Mapping[str, _Column], rows: int, metadata: Mapping[str, st
 
 def _chunk(name: str, column: _Column, rows: int, at: int) -> bytes:
     places = [(9, I64, number(at))]
-    if column.encoding == _RLE_DICTIONARY:
+    if column.encoding == parquet.RLE_DICTIONARY:
         places = [(9, I64, number(at + len(column.pages[0].content))), (11, I64, number(at))]
-    encodings = [number(code) for code in sorted({_PLAIN, _RLE, column.encoding})]
+    encodings = [number(code) for code in sorted({parquet.PLAIN, parquet.RLE, column.encoding})]
     about = struct(
         *((1, I32, number(column.kind)), (2, LIST, listed(I32, encodings))),
-        *((3, LIST, listed(TEXT, [text(name)])), (4, I32, number(_ZSTD)), (5, I64, number(rows))),
+        *(
+            (3, LIST, listed(TEXT, [text(name)])),
+            (4, I32, number(parquet.ZSTD)),
+            (5, I64, number(rows)),
+        ),
         (6, I64, number(sum(pages.plain_size for pages in column.pages))),
         (7, I64, number(sum(len(pages.content) for pages in column.pages))),
         *places,
@@ -158,8 +159,17 @@ def _page(plain: bytes | memoryview, count: int, encoding: int | None) -> _Pages
     packed = pa.Codec("zstd", -1).compress(plain, asbytes=True)
     checksum = int(np.uint32(zlib.crc32(packed)).view(np.int32))
     is_data = encoding is not None
-    own = (count, encoding, _RLE, _RLE) if encoding is not None else (count, _PLAIN)
-    numbers = (_DATA_PAGE if is_data else _DICTIONARY_PAGE, len(plain), len(packed), checksum)
+    own = (
+        (count, encoding, parquet.RLE, parquet.RLE)
+        if encoding is not None
+        else (count, parquet.PLAIN)
+    )
+    numbers = (
+        parquet.DATA_PAGE if is_data else parquet.DICTIONARY_PAGE,
+        len(plain),
+        len(packed),
+        checksum,
+    )
     fields = [[(n, I32, number(x)) for n, x in enumerate(some, 1)] for some in (numbers, own)]
     header = struct(*fields[0], (5 if is_data else 7, STRUCT, struct(*fields[1])))
     return _Pages(header + packed, len(header) + len(plain), count, len(header))
@@ -168,8 +178,11 @@ def _page(plain: bytes | memoryview, count: int, encoding: int | None) -> _Pages
 def _labels(labels: Sequence[str], sizes: Sequence[int]) -> _Column:
     spelt = b"".join(len(name).to_bytes(4, "little") + name for name in map(str.encode, labels))
     runs = b"".join(unsigned(size << 1) + n.to_bytes(2, "little") for n, size in enumerate(sizes))
-    pages = [_page(spelt, len(labels), None), _page(b"\x10" + runs, sum(sizes), _RLE_DICTIONARY)]
-    return _Column(_BYTE_ARRAY, _UTF8, _RLE_DICTIONARY, pages)
+    pages = [
+        _page(spelt, len(labels), None),
+        _page(b"\x10" + runs, sum(sizes), parquet.RLE_DICTIONARY),
+    ]
+    return _Column(parquet.BYTE_ARRAY, parquet.UTF8, parquet.RLE_DICTIONARY, pages)
 
 
 def _times(time_us: Sequence[Ints]) -> _Column:
@@ -198,7 +211,7 @@ def _times(time_us: Sequence[Ints]) -> _Column:
         content = file.slice(chunk.data_page_offset, chunk.total_compressed_size)
         encoded[key] = _Pages(content.to_pybytes(), chunk.total_uncompressed_size, chunk.num_values)
     pages = [encoded[id(times)] for times in time_us]
-    return _Column(_INT64, _TIMESTAMP_MICROS, _DELTA_BINARY_PACKED, pages)
+    return _Column(parquet.INT64, parquet.TIMESTAMP_MICROS, parquet.DELTA_BINARY_PACKED, pages)
 
 
 def _read_times(distinct: list[_Pages]) -> list[Ints]:
@@ -207,7 +220,9 @@ def _read_times(distinct: list[_Pages]) -> list[Ints]:
         return []
     ends = np.cumsum([pages.rows for pages in distinct])
     footer = _footer(
-        {"time": _Column(_INT64, None, _DELTA_BINARY_PACKED, distinct)}, int(ends[-1]), {}
+        {"time": _Column(parquet.INT64, None, parquet.DELTA_BINARY_PACKED, distinct)},
+        int(ends[-1]),
+        {},
     )
     (reader := pq.ParquetReader()).open(
         pa.BufferReader(b"".join([MAGIC, *(pages.content for pages in distinct), footer]))
@@ -223,8 +238,10 @@ def _values(values: Floats) -> _Column:
     count = _code(values.view(np.uint64), codes, seen)
     parts = [slice(n, min(n + _PAGE_ROWS, len(values))) for n in range(0, len(values), _PAGE_ROWS)]
     if count < 0:
-        pages = [_page(values[part].data.cast("B"), len(values[part]), _PLAIN) for part in parts]
-        return _Column(_DOUBLE, None, _PLAIN, pages)
+        pages = [
+            _page(values[part].data.cast("B"), len(values[part]), parquet.PLAIN) for part in parts
+        ]
+        return _Column(parquet.DOUBLE, None, parquet.PLAIN, pages)
     pages, width = [_page(seen[:count].tobytes(), count, None)], max(count - 1, 1).bit_length()
     for part in parts:
         rows = part.stop - part.start
@@ -233,12 +250,12 @@ def _values(values: Floats) -> _Column:
         page = np.empty(len(start) + groups * width + _SLACK, np.uint8).data
         page[: len(start)] = start
         _pack(codes[part.start : part.start + 8 * groups], width, words_of(page[len(start) :]))
-        pages.append(_page(page[:-_SLACK], rows, _RLE_DICTIONARY))
-    return _Column(_DOUBLE, None, _RLE_DICTIONARY, pages)
+        pages.append(_page(page[:-_SLACK], rows, parquet.RLE_DICTIONARY))
+    return _Column(parquet.DOUBLE, None, parquet.RLE_DICTIONARY, pages)
 
 
 def _read_values(pages: list[tuple[pa.Buffer, int]], encoding: int) -> Floats:
-    if encoding == _PLAIN:
+    if encoding == parquet.PLAIN:
         return np.concatenate([np.frombuffer(page, np.float64) for page, _ in pages])
     seen, total, at = np.frombuffer(pages[0][0], np.float64), sum(n for _, n in pages[1:]), 0
     values = np.empty(total + 7)

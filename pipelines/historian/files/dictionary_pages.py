@@ -14,17 +14,15 @@ import pyarrow.parquet as pq
 from numba import njit
 
 from models.series import Bools, Ints
+from pipelines.samples import parquet_codes as parquet
 from pipelines.samples.coded_columns import CodedColumns, Codes
+from pipelines.samples.thrift import FALSE, I16, I64, STRUCT, TEXT, TRUE
 from pipelines.samples.varints import Bytes, Words, get, index, put, unzigzag, wide, words_of
 
 _FLOATS: dict[str, np.dtype] = {"DOUBLE": np.dtype("<f8"), "FLOAT": np.dtype("<f4")}
 # Pages in these codecs can be joined, and then one call decompresses them all.
 _CODECS = ("UNCOMPRESSED", "SNAPPY", "ZSTD")
 _INDICES = {"RLE_DICTIONARY", "PLAIN_DICTIONARY"}
-# Parquet's enumerations, and Thrift's field types.
-_DATA_PAGE, _DICTIONARY_PAGE = 0, 2
-_PLAIN, _PLAIN_DICTIONARY, _RLE, _RLE_DICTIONARY = 0, 2, 3, 8
-_TRUE, _FALSE, _I16, _I64, _TEXT, _STRUCT = 1, 2, 4, 6, 8, 12
 _FIELDS = 16
 # One more code stands for null.
 _MOST_VALUES = 2**16 - 1
@@ -96,7 +94,7 @@ def _packed_slack(codec: str) -> Bytes:
 def _decode(
     content: Bytes, pages: Ints, nullable: Bools, rows: int, dtype: np.dtype
 ) -> CodedColumns | None:
-    counts = pages[pages[:, 0] == _DICTIONARY_PAGE, 1] + 1
+    counts = pages[pages[:, 0] == parquet.DICTIONARY_PAGE, 1] + 1
     spelt = np.empty(counts.sum(), dtype)
     starts, codes = np.cumsum(counts) - counts, np.empty((len(counts), rows), np.uint16)
     content.flags.writeable = False
@@ -119,16 +117,21 @@ def _join(
     for column in range(len(starts)):
         at, end = starts[column], ends[column]
         while at < end:
-            expected = _DICTIONARY_PAGE if at == starts[column] else _DATA_PAGE
+            expected = parquet.DICTIONARY_PAGE if at == starts[column] else parquet.DATA_PAGE
             at = _read_header(file, at, end, header)
             kind, plain, stored = header[0, 1], header[0, 2], header[0, 3]
             if kind != expected or not 0 <= stored <= end - at or found == len(pages):
                 return 0, 0
-            own = header[5] if kind == _DATA_PAGE else header[7]
-            if kind == _DATA_PAGE:
-                is_known = own[2] in (_PLAIN_DICTIONARY, _RLE_DICTIONARY) and own[3] == _RLE
+            own = header[5] if kind == parquet.DATA_PAGE else header[7]
+            if kind == parquet.DATA_PAGE:
+                is_known = (
+                    own[2] in (parquet.PLAIN_DICTIONARY, parquet.RLE_DICTIONARY)
+                    and own[3] == parquet.RLE
+                )
             else:
-                is_known = own[2] in (_PLAIN, _PLAIN_DICTIONARY) and own[1] <= _MOST_VALUES
+                is_known = (
+                    own[2] in (parquet.PLAIN, parquet.PLAIN_DICTIONARY) and own[1] <= _MOST_VALUES
+                )
             if not is_known or own[1] < 0 or not 0 <= plain < 2**31:
                 return 0, 0
             pages[found, 0], pages[found, 1], pages[found, 2] = kind, own[1], plain
@@ -159,14 +162,14 @@ def _read_header(file: Bytes, at: int, end: int, header: Ints) -> int:
             depth, field = depth - 1, outer if depth == 1 else _FIELDS
             continue
         field += step
-        if step == 0 or not (kind in (_TRUE, _FALSE, _TEXT, _STRUCT) or _I16 <= kind <= _I64):
+        if step == 0 or not (kind in (TRUE, FALSE, TEXT, STRUCT) or I16 <= kind <= I64):
             break
-        if kind == _STRUCT:
+        if kind == STRUCT:
             depth, outer, field = depth + 1, field if depth == 0 else outer, 0
-        elif kind == _TEXT:
+        elif kind == TEXT:
             length, at = get(file, at, end)
             at += length if 0 <= length <= end else end
-        elif kind >= _I16:
+        elif kind >= I16:
             # A number of 64 bits may be too long for `get`, and none is needed.
             number = get(file, at, end)[0]
             while at < end and file[at] >= 0x80:
@@ -193,7 +196,7 @@ def _read(
     present, end, column, row, null, filled = np.empty(rows, np.uint16), 0, -1, rows, 0, 0
     for page in range(len(pages)):
         count, at, end = pages[page, 1], end, end + pages[page, 2]
-        if pages[page, 0] == _DICTIONARY_PAGE:
+        if pages[page, 0] == parquet.DICTIONARY_PAGE:
             if row != rows or count * itemsize != end - at:
                 return False
             _copy(content, at, end - at, values, filled)

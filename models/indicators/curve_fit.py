@@ -11,6 +11,7 @@ from numba import njit
 from scipy.linalg import lapack
 
 from models.indicators import curve_equations as eq
+from models.indicators import curve_products
 from models.indicators.curve_equations import DENSE, DRIFT_KNOTS, DYNAMIC, OFFSET, Samples, Surface
 from models.series import Floats
 
@@ -88,7 +89,9 @@ class _Descent:
         rows = self._samples, self._block, self._shares, surface, self._slope
         eq.fill_dense(self._dense, *rows)
         equations = eq.Equations(self._dense, *eq.sparse_columns(*rows, size))
-        normal = eq.normal_matrix(equations, _penalty(size, len(self._starts), is_first))
+        normal = curve_products.normal_matrix(
+            equations, _penalty(size, len(self._starts), is_first)
+        )
         stiffness = self._noise / self._drift_variance
         _add_walk(normal, self._drift, stiffness)
         factor, solution, failed = lapack.dposv(normal[1:, 1:], normal[1:, 0], lower=True)
@@ -100,7 +103,7 @@ class _Descent:
         self._inner += solution[OFFSET:DENSE]
         self._starts += solution[DENSE + size : -DRIFT_KNOTS]
         self._drift += solution[-DRIFT_KNOTS:]
-        self._misfit = eq.times(equations, solution)
+        self._misfit = curve_products.times(equations, solution)
         self._noise = _slow_noise(self._misfit)
         self._drift_variance = _walk_variance(self._drift, stiffness, factor)
         self._slope = eq.slopes(self._spline, surface)
@@ -135,7 +138,7 @@ def _penalty(size: int, pieces: int, is_first: bool) -> Floats:
 
 def _first_guess(samples: Samples) -> tuple[float, Floats, float]:
     """The offset, each piece's charge against the first, and the slope, of a straight curve."""
-    normal = eq.straight_normal_matrix(samples)
+    normal = curve_products.straight_normal_matrix(samples)
     least = np.finfo(float).eps * (len(normal) - 1)
     # A piece may have no sample left, so the matrix can be singular.
     solution = lapack.dgelss(normal[:-1, :-1], normal[:-1, -1], least)[1]

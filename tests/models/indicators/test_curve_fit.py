@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from models import splines
 from models.indicators import curve_equations as eq
-from models.indicators import curve_fit
+from models.indicators import curve_fit, curve_products
 
 KNOTS = eq.DRIFT_KNOTS
 STEPS = np.eye(KNOTS) - np.eye(KNOTS, k=-1)
@@ -65,8 +65,10 @@ def test_the_sparse_table_multiplies_like_the_whole_one(seed, block, size):
     table = whole_table(day, surface, slope, size, block)
     penalty, factors = np.eye(table.shape[1]), rng.normal(size=table.shape[1])
     expected = np.tril(table.T @ table + penalty)
-    np.testing.assert_allclose(np.tril(eq.normal_matrix(found, penalty)), expected, 1e-6, 1e-5)
-    np.testing.assert_allclose(eq.times(found, factors), table @ factors, 1e-6, 1e-6)
+    np.testing.assert_allclose(
+        np.tril(curve_products.normal_matrix(found, penalty)), expected, 1e-6, 1e-5
+    )
+    np.testing.assert_allclose(curve_products.times(found, factors), table @ factors, 1e-6, 1e-6)
 
 
 @settings(deadline=None)
@@ -92,7 +94,9 @@ def test_the_straight_curve(seed):
     day = random_day(np.random.default_rng(seed))
     terms = day.inputs[0], day.inputs[2], day.hours, day.charge, day.voltage
     table = np.column_stack([np.eye(day.piece[-1] + 1)[day.piece], *terms])
-    np.testing.assert_allclose(eq.straight_normal_matrix(day), table.T @ table, atol=1e-8)
+    np.testing.assert_allclose(
+        curve_products.straight_normal_matrix(day), table.T @ table, atol=1e-8
+    )
 
 
 @settings(deadline=None)

@@ -11,11 +11,12 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
-from numba import njit
+from numba import njit, uint64
 
 from models import splines
-from models.indicators.curve_equations import DRIFT_KNOTS, Samples
+from models.indicators.curve_equations import DRIFT_KNOTS
 from models.indicators.curve_fit import Fit, fit_curve
+from models.indicators.curve_tiles import Samples
 from models.series import SHORT_HOLE_S, Bools, Floats, Ints, RackSeries
 
 POINTS = 40
@@ -117,12 +118,11 @@ def curve_or_shortfall(series: RackSeries, capacity_ah: float) -> Curve | Shortf
     used = settled & series.voltage_measured[keep]
     if (count := np.count_nonzero(used)) < _MIN_SAMPLES:
         return Shortfall.FEW_SAMPLES
-    clock = hours / hours[-1] * DRIFT_KNOTS
     columns: list[np.ndarray]
-    columns = [series.voltage_v[keep], charge, hours, clock, piece, inputs, unsettled]
+    columns = [series.voltage_v[keep], charge, hours, piece, inputs, unsettled]
     if count < len(used):
         columns = [column.compress(used, axis=-1) for column in columns]
-    samples = Samples(_weights(columns[2]), *columns)
+    samples = Samples(DRIFT_KNOTS / hours[-1], _weights(columns[2]), *columns)
     if (fit := fit_curve(samples, MIN_SWING / 2)) is None:
         return Shortfall.NO_FIT
     return _as_curve(fit, samples, capacity_ah, _swing(charge, hours, fit.offset, step_s))
@@ -130,20 +130,30 @@ def curve_or_shortfall(series: RackSeries, capacity_ah: float) -> Curve | Shortf
 
 def _as_curve(fit: Fit, samples: Samples, capacity_ah: float, swing: float) -> Curve:
     charge, low, span = fit.surface[:3]
-    bins = ((charge - low) * (POINTS / span)).astype(int)
-    # The highest sample alone would open a further bin.
-    weights = np.bincount(bins, samples.weight, POINTS + 1)
-    weights[POINTS - 1] += weights[POINTS]
     return Curve(
         span=float(span),
         voltage_v=splines.evaluate(fit.spline, _WHERE * (len(fit.spline) - 3))[0],
-        seconds=weights[:POINTS].astype(float) * _FULL_WEIGHT_S,
+        seconds=_seconds_near(charge, low, span, samples.weight),
         rms_v=fit.rms_v,
         resistance_ohm=_pulse_resistance(fit, samples.inputs[0]) / capacity_ah,
         offset_a=fit.offset * capacity_ah,
         swing=swing,
         slow_rms_v=fit.slow_rms_v,
     )
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _seconds_near(charge: Floats, low: float, span: float, weight: Floats) -> Floats:
+    # A sum is held in a register while the charge stays near one point.
+    seconds, point, summed = np.zeros(POINTS), 0, 0.0
+    for n in range(len(charge)):
+        own = int((charge[n] - low) * (POINTS / span))
+        if own != point:
+            seconds[min(max(point, 0), POINTS - 1)] += summed * _FULL_WEIGHT_S
+            point, summed = own, 0.0
+        summed += weight[n]
+    seconds[min(max(point, 0), POINTS - 1)] += summed * _FULL_WEIGHT_S
+    return seconds
 
 
 @_kernel
@@ -194,16 +204,16 @@ def _count(time_s: Floats, rate: Floats, piece: Ints) -> tuple[Floats, Floats, F
 
     A long hole between two pieces takes no time.
     """
-    step_s, charge, hours = np.zeros(len(rate)), np.zeros(len(rate)), np.zeros(len(rate))
-    charged = discharged = counted = seconds = 0.0
+    step_s, charge, hours = np.empty(len(rate)), np.empty(len(rate)), np.empty(len(rate))
+    step_s[0] = charge[0] = hours[0] = either_way = counted = seconds = 0.0
     for n in range(1, len(rate)):
-        step = time_s[n] - time_s[n - 1]
-        step_s[n] = 0.0 if piece[n] > piece[n - 1] and step > SHORT_HOLE_S else step
-        moved = 0.5 * (rate[n] + rate[n - 1]) * step_s[n] / 3600
-        charged, discharged = charged + max(moved, 0.0), discharged - min(moved, 0.0)
-        counted, seconds = counted + moved, seconds + step_s[n]
-        charge[n], hours[n] = counted, seconds / 3600
-    return step_s, charge, hours, min(charged, discharged)
+        now, before = uint64(n), uint64(n - 1)
+        step = time_s[now] - time_s[before]
+        step = 0.0 if step > SHORT_HOLE_S and piece[now] > piece[before] else step
+        moved = (rate[now] + rate[before]) * step * (0.5 / 3600)
+        either_way, counted, seconds = either_way + abs(moved), counted + moved, seconds + step
+        step_s[now], charge[now], hours[now] = step, counted, seconds * (1 / 3600)
+    return step_s, charge, hours, (either_way - abs(counted)) / 2
 
 
 @njit(cache=True, nogil=True)
@@ -213,37 +223,56 @@ def _relax(step_s: Floats, rate: Floats) -> tuple[Floats, Floats, Bools]:
     Also what is left of the unknown state at the day's start, and which samples are clear of the
     unknown state after a later hole.
     """
-    inputs, unsettled = np.zeros((4, len(rate))), np.zeros((3, len(rate)))
-    settled = np.ones(len(rate), np.bool_)
+    inputs, unsettled = np.empty((4, len(rate))), np.zeros((3, len(rate)))
+    settled, wait_s = np.ones(len(rate), np.bool_), 0.0
+    quick = middle = slow = 0.0
+    last_s, lags = 1.0, _lags(1.0)
+    inputs[:, 0], unsettled[:, 0] = 0.0, 1.0
     inputs[0, 0] = rate[0]
-    unsettled[0, 0] = unsettled[1, 0] = unsettled[2, 0] = 1.0
-    decay, mean, last_s, wait_s = np.zeros(3), np.zeros(3), -1.0, 0.0
-    for n in range(1, len(rate)):
-        wait_s = _SETTLING_S if step_s[n] == 0 else wait_s - step_s[n]
-        inputs[0, n], settled[n] = rate[n], wait_s <= 0
+    for n in range(uint64(1), uint64(len(rate))):
+        now, before = rate[n], rate[n - uint64(1)]
         if step_s[n] == 0:
-            continue
-        if step_s[n] != last_s:
-            last_s = step_s[n]
-            for k in range(3):
-                decay[k] = np.exp(-last_s / RELAXATION_S[k])
-                mean[k] = (1 - decay[k]) * RELAXATION_S[k] / last_s
-        for k in range(3):
-            drive = (1 - mean[k]) * rate[n] + (mean[k] - decay[k]) * rate[n - 1]
-            inputs[k + 1, n] = decay[k] * inputs[k + 1, n - 1] + drive
-            if unsettled[k, n - 1] > 1e-6:
-                unsettled[k, n] = decay[k] * unsettled[k, n - 1]
+            wait_s, quick, middle, slow = _SETTLING_S, 0.0, 0.0, 0.0
+        else:
+            if step_s[n] != last_s:
+                last_s, lags = step_s[n], _lags(step_s[n])
+            wait_s -= last_s
+            quick = lags[0][0] * quick + (lags[0][1] * now + lags[0][2] * before)
+            middle = lags[1][0] * middle + (lags[1][1] * now + lags[1][2] * before)
+            slow = lags[2][0] * slow + (lags[2][1] * now + lags[2][2] * before)
+        inputs[0, n], inputs[1, n], inputs[2, n], inputs[3, n] = now, quick, middle, slow
+        settled[n] = wait_s <= 0
+    for k in range(3):
+        for n in range(1, len(rate)):
+            if step_s[n] == 0 or unsettled[k, n - 1] <= 1e-6:
+                break
+            unsettled[k, n] = np.exp(-step_s[n] / RELAXATION_S[k]) * unsettled[k, n - 1]
     return inputs, unsettled, settled
 
 
+@njit(cache=True, nogil=True)
+def _lags(step_s: float) -> tuple[tuple[float, float, float], ...]:
+    """For each relaxation, the factors of its state, of the current, and of the current before."""
+
+    def factors(lag_s: float) -> tuple[float, float, float]:
+        decay = np.exp(-step_s / lag_s)
+        mean = (1 - decay) * lag_s / step_s
+        return decay, 1 - mean, mean - decay
+
+    return factors(RELAXATION_S[0]), factors(RELAXATION_S[1]), factors(RELAXATION_S[2])
+
+
+@_kernel
 def _pulse_resistance(fit: Fit, rate: Floats) -> float:
     """Volts per C-rate after PULSE_S, at the states where the current changed and so showed it."""
     charge, _, _, mean, sd, _ = fit.surface
     level, squared, both, cubed, slope = _at_changes(rate, charge, mean, sd, fit.slope)
-    parts = fit.dynamic[:12].reshape(4, 3) @ [1, level, squared - 1]
-    parts[0] += fit.dynamic[15:] @ [both, cubed]
-    parts[2:] += slope * fit.lags
-    return float(parts[0] + parts[1:] @ (1 - np.exp(-PULSE_S / RELAXATION_S)))
+    dynamic, found = fit.dynamic, fit.dynamic[15] * both + fit.dynamic[16] * cubed
+    for k in range(4):
+        part = dynamic[3 * k] + dynamic[3 * k + 1] * level + dynamic[3 * k + 2] * (squared - 1)
+        part += slope * fit.lags[k - 2] if k >= 2 else 0.0
+        found += part * (1 - np.exp(-PULSE_S / RELAXATION_S[k - 1]) if k else 1.0)
+    return float(found)
 
 
 @_kernel

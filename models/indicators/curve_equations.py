@@ -1,7 +1,8 @@
 """The linearised equations of a day's curve, kept sparse.
 
-A row holds a few terms of the spline, the pieces and the drift, beside some twenty that are always
-there. Multiplying only those takes a fraction of the work of the whole table.
+A band of rows holds a few terms of the spline, the pieces and the drift, beside some twenty that
+are always there. Multiplying only those takes a fraction of the work of the whole table. Whatever
+has a value for each sample is laid out as in `curve_tiles`.
 
 The layout is this project's own.
 """
@@ -9,8 +10,23 @@ The layout is this project's own.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, uint64
+from numba import njit
 
+from models.indicators.curve_tiles import BAND, CHARGE, FIXED, HOURS, INPUTS, PIECE, SHARE, Tiles
+from models.lanes import (
+    LANES,
+    Lanes,
+    aligned,
+    between,
+    each,
+    greater,
+    least,
+    lesser,
+    load,
+    most,
+    store,
+    total,
+)
 from models.series import Floats, Ints
 
 DRIFT_KNOTS = 16
@@ -22,24 +38,9 @@ OFFSET = 18
 DENSE = 21
 """After these columns come the spline, a start for each piece, and the drift at its knots."""
 
-# Sums may be taken in any order. An unsigned index is spared the test of its sign.
-_kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-
-
-class Samples(NamedTuple):
-    """The samples of a day that are fitted."""
-
-    weight: Floats
-    voltage: Floats
-    charge: Floats
-    hours: Floats
-    clock: Floats
-    """Time in knots of the drift."""
-    piece: Ints
-    inputs: Floats
-    """By kind and sample: the C-rate and its three low-passed copies."""
-    unsettled: Floats
-    """By kind and sample: what is left of each relaxation's unknown start."""
+# Where the terms of `Tiles.fixed` go.
+_FIXED_COLUMNS = (VOLTAGE, 1, 4, 7, 10, 13, 14, 15, 16, 17)
+_kernel = njit(cache=True, nogil=True, error_model="numpy")
 
 
 class Surface(NamedTuple):
@@ -55,25 +56,25 @@ class Surface(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """A table whose first DENSE columns are whole; the rest are listed row by row."""
+    """A table, listed band by band. Columns that are zero throughout a band are left out."""
 
-    dense: Floats
     starts: Ints
-    """Of each row in `columns` and `values`, and then their end."""
+    """Of each band in `columns` and `values`, and then their end."""
     columns: Ints
-    """Rising within a row."""
+    """Rising within a band."""
     values: Floats
+    """Those of each such column, in the band's rows."""
 
 
 @_kernel
 def surface_of(
-    samples: Samples, inner: Floats, starts: Floats, drift: Floats, before: Floats
+    tiles: Tiles, inner: Floats, starts: Floats, drift: Floats, before: Floats
 ) -> tuple[Floats, float, float, float, float, float]:
     """Correct the counted charge, and add the lags of diffusion.
 
     Parameters
     ----------
-    samples
+    tiles
         Of the day.
     inner
         The sensor's offset as a C-rate, then the two lags [h].
@@ -89,26 +90,70 @@ def surface_of(
     surface
         The fields of `Surface`.
     """
-    _, _, counted, hours, clock, piece, inputs, _ = samples
-    charge, count = np.empty(len(counted)), len(counted)
-    for n in range(count):
-        knot = uint64(min(int(clock[n]), DRIFT_KNOTS - 1))
-        last = drift[knot - uint64(1)] if knot else 0.0
-        charge[n] = last + (clock[n] - knot) * (drift[knot] - last) + starts[uint64(piece[n])]
-    offset, fast, slow = inner[0], inner[1], inner[2]
-    low, high, total, squares, moved, moved_squares = 1e300, -1e300, 0.0, 0.0, 0.0, 0.0
-    for n in range(count):
-        q = charge[n] + counted[n] - offset * hours[n] + fast * inputs[2, n] + slow * inputs[3, n]
-        charge[n], low, high = q, q if q < low else low, q if q > high else high
-        total, squares = total + q, squares + q * q
-        moved, moved_squares = moved + q - before[n], moved_squares + (q - before[n]) ** 2
-    variance = abs(squares / count - (total / count) ** 2)
-    moved_variance = abs(moved_squares / count - (moved / count) ** 2)
-    return charge, low, high - low, total / count, np.sqrt(variance), np.sqrt(moved_variance)
+    signals, size, tile = tiles.signals, len(before), LANES * tiles.block
+    counted, hours, piece, pace = signals[CHARGE], signals[HOURS], signals[PIECE], tiles[-1]
+    charge, (offset, fast, slow) = aligned(size), inner
+    low, high = each(np.inf), each(-np.inf)
+    summed = squares = moved = moved_squares = each(0.0)
+    for first in range(0, size, tile):
+        end = first + tile
+        pieces = range(int(piece[first]), int(piece[end - 1]) + 1)
+        knots = range(*_knots(hours[first] * pace, hours[end - 1] * pace))
+        for at in range(first, end, LANES):
+            q = load(counted, at) - offset * load(hours, at)
+            q += fast * load(signals, (INPUTS + 2) * size + at)
+            q += slow * load(signals, (INPUTS + 3) * size + at)
+            for own in pieces:
+                q += between(own, load(piece, at), own + 1, starts[np.uint64(own)])
+            for knot in knots:
+                q += drift[np.uint64(knot)] * _hat(load(hours, at) * pace, knot)
+            store(charge, at, q)
+            low, high, change = lesser(q, low), greater(q, high), q - load(before, at)
+            summed, squares = summed + q, squares + q * q
+            moved, moved_squares = moved + change, moved_squares + change * change
+    mean, sd = _moments(total(summed), total(squares), charge[-1], size, tiles.samples)
+    last = charge[-1] - before[-1]
+    moved_sd = _moments(total(moved), total(moved_squares), last, size, tiles.samples)[1]
+    return charge, least(low), most(high) - least(low), mean, sd, moved_sd
 
 
 @_kernel
-def slopes(spline: Floats, surface: Surface) -> Floats:
+def _moments(
+    summed: float, squares: float, last: float, size: int, count: int
+) -> tuple[float, ...]:
+    """The mean and SD, without the copies of the last sample."""
+    mean = (summed - (size - count) * last) / count
+    return mean, np.sqrt(abs((squares - (size - count) * last**2) / count - mean**2))
+
+
+@_kernel
+def _knots(earliest: float, latest: float) -> tuple[int, int]:
+    """The range of the drift's terms that reach these times, which are given in knots."""
+    return max(min(int(earliest), DRIFT_KNOTS) - 1, 0), min(int(latest) + 1, DRIFT_KNOTS)
+
+
+@njit(inline="always")
+def _hat(clock: Lanes, knot: int) -> Lanes:
+    return greater(lesser(clock - knot, knot + 2 - clock), 0.0)
+
+
+@_kernel
+def _intervals(surface: Surface, first: int, end: int, size: int) -> tuple[int, int]:
+    """The first and the last interval of the spline that a tile's samples lie in."""
+    low, high, scale = each(np.inf), each(-np.inf), (size - 3) / surface.span
+    for at in range(first, end, LANES):
+        position = (load(surface.charge, at) - surface.low) * scale
+        low, high = lesser(position, low), greater(position, high)
+    return int(least(lesser(low, size - 4))), int(most(lesser(greater(high, 0.0), size - 4)))
+
+
+@njit(inline="always")
+def _within(position: Lanes, interval: int, last: int, value: Lanes) -> Lanes:
+    return between(interval, position, np.inf if interval == last else interval + 1.0, value)
+
+
+@_kernel
+def slopes(spline: Floats, surface: Surface, block: int) -> Floats:
     """The slope of the curve at each sample.
 
     Parameters
@@ -117,110 +162,46 @@ def slopes(spline: Floats, surface: Surface) -> Floats:
         On even knots over the range of the surface charge [V].
     surface
         At each sample.
+    block
+        The samples in a row.
 
     Returns
     -------
     slopes
         In volts per nominal capacity.
     """
-    intervals, found = len(spline) - 3, np.empty(len(surface.charge))
+    intervals, found = len(spline) - 3, aligned(len(surface.charge))
     scale, terms = intervals / surface.span, np.empty((intervals, 3))
     for k in range(intervals):
         c0, c1, c2, c3 = spline[k], spline[k + 1], spline[k + 2], spline[k + 3]
         terms[k, 0], terms[k, 1] = scale * (c2 - c0) / 2, scale * (c0 - 2 * c1 + c2)
         terms[k, 2] = scale * (c3 - c0 + 3 * (c1 - c2)) / 2
-    for n in range(len(found)):
-        position = (surface.charge[n] - surface.low) * scale
-        own = uint64(min(int(position), intervals - 1))
-        t = position - np.int64(own)
-        found[n] = terms[own, 0] + t * (terms[own, 1] + t * terms[own, 2])
+    for first in range(0, len(found), LANES * block):
+        low, high = _intervals(surface, first, first + LANES * block, len(spline))
+        for k in range(low, high + 1):
+            level, tilt, bend = terms[k, 0], terms[k, 1], terms[k, 2]
+            for at in range(first, first + LANES * block, LANES):
+                position = (load(surface.charge, at) - surface.low) * scale
+                t = position - k
+                own = _within(position, k, high, level + t * (tilt + t * bend))
+                store(found, at, own if k == low else own + load(found, at))
     return found
 
 
 @_kernel
-def fixed_columns(samples: Samples, block: int) -> tuple[Floats, Floats]:
-    """Merge the samples into rows, which loses only noise, in the columns that no step changes.
+def linearise(
+    tiles: Tiles, surface: Surface, slope: Floats, size: int
+) -> tuple[Ints, Ints, Floats]:
+    """The equations of one step.
 
     Parameters
     ----------
-    samples
+    tiles
         Of the day.
-    block
-        The samples in a row.
-
-    Returns
-    -------
-    dense
-        By row and column; `fill_dense` fills in the others.
-    shares
-        The factor of each sample in its row.
-    """
-    weight, voltage, _, _, _, _, inputs, unsettled = samples
-    dense, shares = np.zeros((-(-len(weight) // block), DENSE)), np.empty(len(weight))
-    for row in range(len(dense)):
-        total, volts, squared, cubed = 1e-12, 0.0, 0.0, 0.0
-        i0 = i1 = i2 = i3 = u0 = u1 = u2 = 0.0
-        own = range(uint64(row * block), uint64(min((row + 1) * block, len(weight))))
-        for n in own:
-            w, rate = weight[n], inputs[0, n]
-            total, volts = total + w, volts + w * voltage[n]
-            squared, cubed = squared + w * rate * rate, cubed + w * rate * rate * rate
-            i0, i1 = i0 + w * rate, i1 + w * inputs[1, n]
-            i2, i3 = i2 + w * inputs[2, n], i3 + w * inputs[3, n]
-            u0, u1 = u0 + w * unsettled[0, n], u1 + w * unsettled[1, n]
-            u2 += w * unsettled[2, n]
-        s = 1 / np.sqrt(total)
-        for n in own:
-            shares[n] = s * weight[n]
-        dense[row, VOLTAGE], dense[row, 16], dense[row, 17] = s * volts, s * squared, s * cubed
-        dense[row, 1], dense[row, 4], dense[row, 7], dense[row, 10] = s * i0, s * i1, s * i2, s * i3
-        dense[row, 13], dense[row, 14], dense[row, 15] = s * u0, s * u1, s * u2
-    return dense, shares
-
-
-@_kernel
-def fill_dense(
-    dense: Floats, samples: Samples, block: int, shares: Floats, surface: Surface, slope: Floats
-) -> None:
-    """Write the whole columns that change from step to step.
-
-    Parameters
-    ----------
-    dense, shares
-        From `fixed_columns`.
-    samples, block
-        As given to it.
     surface
-        Each resistance may vary with it.
+        The spline is a function of it, and each resistance may vary with it.
     slope
         Of the curve at each sample [V per nominal capacity].
-    """
-    hours, inputs, per_sd = samples.hours, samples.inputs, 1 / surface.sd
-    for row in range(len(dense)):
-        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = offset = fast = slow = 0.0
-        for n in range(uint64(row * block), uint64(min((row + 1) * block, len(hours)))):
-            i0, i1, i2, i3 = inputs[0, n], inputs[1, n], inputs[2, n], inputs[3, n]
-            level = (surface.charge[n] - surface.mean) * per_sd
-            a, b = shares[n] * level, shares[n] * (level * level - 1)
-            a0, a1, a2, a3 = a0 + a * i0, a1 + a * i1, a2 + a * i2, a3 + a * i3
-            b0, b1, b2, b3 = b0 + b * i0, b1 + b * i1, b2 + b * i2, b3 + b * i3
-            w = shares[n] * slope[n]
-            offset, fast, slow = offset - w * hours[n], fast + w * i2, slow + w * i3
-        dense[row, 2], dense[row, 5], dense[row, 8], dense[row, 11] = a0, a1, a2, a3
-        dense[row, 3], dense[row, 6], dense[row, 9], dense[row, 12] = b0, b1, b2, b3
-        dense[row, OFFSET], dense[row, OFFSET + 1], dense[row, OFFSET + 2] = offset, fast, slow
-
-
-@_kernel
-def sparse_columns(
-    samples: Samples, block: int, shares: Floats, surface: Surface, slope: Floats, size: int
-) -> tuple[Ints, Ints, Floats]:
-    """The columns of the spline, the pieces and the drift.
-
-    Parameters
-    ----------
-    samples, block, shares, surface, slope
-        As in `fill_dense`.
     size
         The spline's number of coefficients.
 
@@ -229,43 +210,112 @@ def sparse_columns(
     starts, columns, values
         As in `Equations`.
     """
-    clock, piece, count = samples.clock, samples.piece, len(shares)
-    drift, rows = size + piece[-1] + 1, -(-count // block)
-    # Both the pieces and the knots only go forward, so the rows share few of them.
-    room = rows * (size + 3) + piece[-1] + 1 + 2 * DRIFT_KNOTS
-    starts, columns, values = np.zeros(rows + 1, np.int64), np.empty(room, np.int64), np.empty(room)
-    sums, filled, scale = np.zeros(drift + DRIFT_KNOTS), uint64(0), (size - 3) / surface.span
-    for row in range(rows):
-        first, last = uint64(row * block), uint64(min((row + 1) * block, count))
-        n, low, high = first, size, 0
-        while n < last:
-            # Samples that share an interval, a piece and a knot enter by their moments alone.
-            k = min(int((surface.charge[n] - surface.low) * scale), size - 4)
-            own, knot = piece[n], min(int(clock[n]), DRIFT_KNOTS - 1)
-            m0 = m1 = m2 = m3 = moved = late = 0.0
-            t = (surface.charge[n] - surface.low) * scale - k
-            while True:
-                w, sloped = shares[n], shares[n] * slope[n]
-                m0, m1, m2, m3 = m0 + w, m1 + w * t, m2 + w * t * t, m3 + w * t * t * t
-                moved, late, n = moved + sloped, late + sloped * (clock[n] - knot), n + uint64(1)
-                if n == last:
-                    break
-                t = (surface.charge[n] - surface.low) * scale - k
-                if abs(t - 0.5) > 0.5 or piece[n] != own or clock[n] > knot + 1:
-                    break
-            sums[uint64(k)] += (m0 - m3) / 6 + (m2 - m1) / 2
-            sums[uint64(k + 1)] += m0 * (2 / 3) - m2 + m3 / 2
-            sums[uint64(k + 2)] += m0 / 6 + (m1 + m2 - m3) / 2
-            sums[uint64(k + 3)] += m3 / 6
-            sums[uint64(size + own)] += moved
-            sums[uint64(drift + knot)] += late
-            sums[uint64(drift + knot - 1)] += moved - late if knot else 0.0
-            low, high = min(low, k), max(high, k + 4)
-        earliest = max(min(int(clock[first]), DRIFT_KNOTS - 1) - 1, 0)
-        pieces, knots = (size + piece[first], size + own + 1), (drift + earliest, drift + knot + 1)
-        for start, stop in ((low, high), pieces, knots):
-            for column in range(uint64(start), uint64(stop)):
-                columns[filled], values[filled] = DENSE + np.int64(column), sums[column]
-                sums[column], filled = 0.0, filled + uint64(1)
-        starts[row + 1] = filled
+    hours, piece, block, pace = tiles.signals[HOURS], tiles.signals[PIECE], tiles.block, tiles[-1]
+    bands, pieces = len(slope) // (BAND * block), int(piece[-1]) + 1
+    # Both the pieces and the knots only go forward, so the bands share few of them.
+    room = bands * (DENSE + size + 3) + pieces + DRIFT_KNOTS
+    starts, columns = np.zeros(bands + 1, np.int64), np.empty(room, np.int64)
+    values, filled = aligned(room * BAND).reshape(room, BAND), 0
+    sums = aligned((size + pieces + DRIFT_KNOTS) * BAND)
+    sums[:] = 0.0
+    for band in range(bands):
+        low, high = size, 0
+        for row in range(band * BAND, (band + 1) * BAND, LANES):
+            _store_dense(tiles, surface, slope, row, values, filled * BAND + row % BAND)
+            lowest, highest = _add_spline(tiles, surface, size, row, sums)
+            _add_count(tiles, slope, size, pieces, row, sums)
+            low, high = min(low, lowest), max(high, highest + 4)
+        for column in range(DENSE):
+            columns[filled], filled = column, filled + 1
+        first, last = band * BAND * block, (band + 1) * BAND * block - 1
+        earliest, latest = _knots(hours[first] * pace, hours[last] * pace)
+        own = size + int(piece[first]), size + int(piece[last]) + 1
+        for start, stop in ((low, high), own, (size + pieces + earliest, size + pieces + latest)):
+            for column in range(start, stop):
+                for at in range(0, BAND, LANES):
+                    store(values, filled * BAND + at, load(sums, column * BAND + at))
+                    store(sums, column * BAND + at, each(0.0))
+                columns[filled], filled = DENSE + column, filled + 1
+        starts[band + 1] = filled
     return starts, columns, values
+
+
+@njit(inline="always")
+def _store_dense(
+    tiles: Tiles, surface: Surface, slope: Floats, row: int, values: Floats, to: int
+) -> None:
+    signals, size, per_sd = tiles.signals, len(slope), 1 / surface.sd
+    for n in range(FIXED):
+        fixed = load(tiles.fixed, n * tiles.fixed.shape[1] + row)
+        store(values, to + _FIXED_COLUMNS[n] * BAND, fixed)
+    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = offset = fast = slow = each(0.0)
+    for at in range(row * tiles.block, (row + LANES) * tiles.block, LANES):
+        i0, i1 = load(signals, INPUTS * size + at), load(signals, (INPUTS + 1) * size + at)
+        i2, i3 = load(signals, (INPUTS + 2) * size + at), load(signals, (INPUTS + 3) * size + at)
+        share = load(signals, SHARE * size + at)
+        level = (load(surface.charge, at) - surface.mean) * per_sd
+        a, b, w = share * level, share * (level * level - 1), share * load(slope, at)
+        a0, a1, a2, a3 = a0 + a * i0, a1 + a * i1, a2 + a * i2, a3 + a * i3
+        b0, b1, b2, b3 = b0 + b * i0, b1 + b * i1, b2 + b * i2, b3 + b * i3
+        offset = offset - w * load(signals, HOURS * size + at)
+        fast, slow = fast + w * i2, slow + w * i3
+    _store_three(values, to, 1, load(values, to + BAND), a0, b0)
+    _store_three(values, to, 4, load(values, to + 4 * BAND), a1, b1)
+    _store_three(values, to, 7, load(values, to + 7 * BAND), a2, b2)
+    _store_three(values, to, 10, load(values, to + 10 * BAND), a3, b3)
+    _store_three(values, to, OFFSET, offset, fast, slow)
+
+
+@njit(inline="always")
+def _store_three(
+    values: Floats, to: int, column: int, one: Lanes, two: Lanes, three: Lanes
+) -> None:
+    store(values, to + column * BAND, one)
+    store(values, to + (column + 1) * BAND, two)
+    store(values, to + (column + 2) * BAND, three)
+
+
+@njit(inline="always")
+def _add_spline(
+    tiles: Tiles, surface: Surface, size: int, row: int, sums: Floats
+) -> tuple[int, int]:
+    """Samples that share an interval enter by their moments alone."""
+    first, end = row * tiles.block, (row + LANES) * tiles.block
+    low, high = _intervals(surface, first, end, size)
+    scale = (size - 3) / surface.span
+    for k in range(low, high + 1):
+        m0 = m1 = m2 = m3 = each(0.0)
+        for at in range(first, end, LANES):
+            position = (load(surface.charge, at) - surface.low) * scale
+            w = _within(position, k, high, load(tiles.signals, SHARE * len(surface.charge) + at))
+            t = position - k
+            m0, m1, m2, m3 = m0 + w, m1 + w * t, m2 + w * t * t, m3 + w * t * t * t
+        _add(sums, k, row, (m0 - m3) * (1 / 6) + (m2 - m1) * 0.5)
+        _add(sums, k + 1, row, m0 * (2 / 3) - m2 + m3 * 0.5)
+        _add(sums, k + 2, row, m0 * (1 / 6) + (m1 + m2 - m3) * 0.5)
+        _add(sums, k + 3, row, m3 * (1 / 6))
+    return low, high
+
+
+@njit(inline="always")
+def _add_count(tiles: Tiles, slope: Floats, size: int, pieces: int, row: int, sums: Floats) -> None:
+    """The start of each piece, and the drift."""
+    signals, pace, count = tiles.signals, tiles.knots_per_hour, len(slope)
+    first, end = row * tiles.block, (row + LANES) * tiles.block
+    for own in range(int(signals[PIECE, first]), int(signals[PIECE, end - 1]) + 1):
+        moved = each(0.0)
+        for at in range(first, end, LANES):
+            sloped = load(signals, SHARE * count + at) * load(slope, at)
+            moved += between(own, load(signals, PIECE * count + at), own + 1, sloped)
+        _add(sums, size + own, row, moved)
+    for knot in range(*_knots(signals[HOURS, first] * pace, signals[HOURS, end - 1] * pace)):
+        moved = each(0.0)
+        for at in range(first, end, LANES):
+            sloped = load(signals, SHARE * count + at) * load(slope, at)
+            moved += sloped * _hat(load(signals, HOURS * count + at) * pace, knot)
+        _add(sums, size + pieces + knot, row, moved)
+
+
+@njit(inline="always")
+def _add(sums: Floats, column: int, row: int, more: Lanes) -> None:
+    store(sums, column * BAND + row % BAND, load(sums, column * BAND + row % BAND) + more)

@@ -4,6 +4,7 @@ The method and its constants are this project's own.
 """
 
 from functools import lru_cache
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from scipy.linalg import lapack
 
 from models.indicators import curve_equations as eq
 from models.indicators import curve_products
-from models.indicators.curve_equations import DENSE, DRIFT_KNOTS, DYNAMIC, OFFSET, Samples, Surface
+from models.indicators.curve_equations import DENSE, DRIFT_KNOTS, DYNAMIC, OFFSET, Surface
+from models.indicators.curve_tiles import CHARGE, Samples, in_time_order, lay_out
 from models.series import Floats
 
 _KNOT = 0.025
@@ -22,6 +24,8 @@ _MAX_SPAN = 1.6
 # Under steady duty the current takes few values, which cannot fix its square and cube.
 _DYNAMIC_RIDGE = np.array([1e-7, 1e-3, 1e-3] * 4 + [1e-7] * 3 + [3e-3] * 2)
 _RIDGE = 1e-7
+_EPSILON = np.finfo(float).eps
+_MINUS_ONE = np.array([-1.0])
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
 
 
@@ -57,7 +61,7 @@ def fit_curve(samples: Samples, least_span: float) -> Fit | None:
         None if that range is implausible, or the day does not determine the terms.
     """
     descent = _Descent(samples)
-    surface = descent.surface(samples.charge)
+    surface = descent.surface(descent.tiles.signals[CHARGE])
     for iteration in range(_MAX_STEPS):
         if not least_span < surface.span < _MAX_SPAN or not descent.step(surface, not iteration):
             return None
@@ -72,23 +76,21 @@ class _Descent:
     """The terms inside the spline, and what the last step found for the others."""
 
     def __init__(self, samples: Samples) -> None:
-        self._samples, self._block = samples, -(-len(samples.weight) // _MAX_ROWS)
-        self._dense, self._shares = eq.fixed_columns(samples, self._block)
+        self._samples, block = samples, -(-len(samples.weight) // _MAX_ROWS)
+        self.tiles, self._rows = lay_out(samples, block), -(-len(samples.weight) // block)
         offset, self._starts, straight = _first_guess(samples)
         self._inner, self._drift = np.array([offset, 0.0, 0.0]), np.zeros(DRIFT_KNOTS)
-        self._slope = np.full(len(samples.weight), straight)
+        self._slope = np.full(self.tiles.signals.shape[1], straight)
         self._noise, self._drift_variance = 1e-4, 1e-8
 
     def surface(self, before: Floats) -> Surface:
         terms = self._inner, self._starts, self._drift
-        return Surface(*eq.surface_of(self._samples, *terms, before))
+        return Surface(*eq.surface_of(self.tiles, *terms, before))
 
     def step(self, surface: Surface, is_first: bool) -> bool:
         """False if the equations have no single solution."""
         size = int(surface.span / _KNOT) + 4
-        rows = self._samples, self._block, self._shares, surface, self._slope
-        eq.fill_dense(self._dense, *rows)
-        equations = eq.Equations(self._dense, *eq.sparse_columns(*rows, size))
+        equations = eq.Equations(*eq.linearise(self.tiles, surface, self._slope, size))
         normal = curve_products.normal_matrix(
             equations, _penalty(size, len(self._starts), is_first)
         )
@@ -98,31 +100,33 @@ class _Descent:
         if failed:
             return False
         # With the voltage's factor at -1, a row's sum is its misfit.
-        self._solution = solution = np.concatenate([[-1.0], solution])
+        self._solution = solution = np.concatenate((_MINUS_ONE, solution))
         self._spline = solution[DENSE : DENSE + size]
         self._inner += solution[OFFSET:DENSE]
         self._starts += solution[DENSE + size : -DRIFT_KNOTS]
         self._drift += solution[-DRIFT_KNOTS:]
-        self._misfit = curve_products.times(equations, solution)
+        self._misfit = curve_products.times(equations, solution)[: self._rows]
         self._noise = _slow_noise(self._misfit)
         self._drift_variance = _walk_variance(self._drift, stiffness, factor)
-        self._slope = eq.slopes(self._spline, surface)
+        self._slope = eq.slopes(self._spline, surface, self.tiles.block)
         return True
 
     def result(self, surface: Surface) -> Fit:
-        size, dynamic = len(self._spline), self._solution[DYNAMIC]
+        dynamic, misfit = self._solution[DYNAMIC], self._misfit
         offset = float(self._inner[0] - self._drift[-1] / self._samples.hours[-1])
-        # The spline is the voltage where the sensor reads zero, and then its offset still flows.
-        nodes = surface.low + surface.span / (size - 3) * np.arange(-1.0, size - 1)
-        level = (nodes - surface.mean) / surface.sd
-        steady = dynamic[:12].reshape(4, 3).sum(axis=0)
-        spline = self._spline + offset * (
-            steady[0] + steady[1] * level + steady[2] * (level**2 - 1)
+        spline = _at_rest(self._spline, surface, dynamic, offset)
+        squares, weight = (misfit @ misfit, misfit[1:] @ misfit[:-1]), self._samples.weight.sum()
+        misfits_v = (sqrt(max(each, 0.0) / weight) for each in squares)
+        charge, slope = (in_time_order(self.tiles, x) for x in (surface.charge, self._slope))
+        return Fit(
+            spline,
+            Surface(charge, *surface[1:]),
+            slope,
+            dynamic,
+            self._inner[1:],
+            offset,
+            *misfits_v,
         )
-        misfit = self._misfit
-        squares = np.array([misfit @ misfit, max(misfit[1:] @ misfit[:-1], 0.0)])
-        misfits_v = np.sqrt(squares / self._samples.weight.sum()).tolist()
-        return Fit(spline, surface, self._slope, dynamic, self._inner[1:], offset, *misfits_v)
 
 
 @lru_cache(64)
@@ -139,11 +143,24 @@ def _penalty(size: int, pieces: int, is_first: bool) -> Floats:
 def _first_guess(samples: Samples) -> tuple[float, Floats, float]:
     """The offset, each piece's charge against the first, and the slope, of a straight curve."""
     normal = curve_products.straight_normal_matrix(samples)
-    least = np.finfo(float).eps * (len(normal) - 1)
+    least = _EPSILON * (len(normal) - 1)
     # A piece may have no sample left, so the matrix can be singular.
     solution = lapack.dgelss(normal[:-1, :-1], normal[:-1, -1], least)[1]
     slope = max(solution[-1], 0.05)
     return -solution[-2] / slope, (solution[:-4] - solution[0]) / slope, slope
+
+
+@_kernel
+def _at_rest(spline: Floats, surface: Surface, dynamic: Floats, offset: float) -> Floats:
+    """The spline is the voltage where the sensor reads zero, and then its offset still flows."""
+    found = spline.copy()
+    for n in range(len(spline)):
+        node = surface.low + surface.span / (len(spline) - 3) * (n - 1)
+        level = (node - surface.mean) / surface.sd
+        for k in range(0, 12, 3):
+            steady = dynamic[k] + dynamic[k + 1] * level + dynamic[k + 2] * (level**2 - 1)
+            found[n] += offset * steady
+    return found
 
 
 @_kernel

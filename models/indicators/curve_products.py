@@ -3,24 +3,19 @@
 The method is this project's own.
 """
 
-from collections.abc import Callable
-from itertools import pairwise
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import njit, types, uint64
-from numba.extending import intrinsic
+from numba import njit, uint64
 
-from models.indicators.curve_equations import DENSE, Equations, Samples
-from models.series import Floats, Ints
+from models.indicators.curve_equations import Equations
+from models.indicators.curve_tiles import BAND, Samples
+from models.lanes import LANES, Lanes, aligned, each, load, store, total
+from models.series import Floats
 
-# A dense row, in pieces that fill registers.
-_VECTORS = (0, 8, 16, 20, DENSE)
 # Sums may be taken in any order. An unsigned index is spared the test of its sign.
 _kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 
+@_kernel
 def normal_matrix(equations: Equations, penalty: Floats) -> Floats:
     """The table's transpose times the table, plus a penalty.
 
@@ -36,91 +31,46 @@ def normal_matrix(equations: Equations, penalty: Floats) -> Floats:
     products
         Only the lower triangle is to be used.
     """
+    starts, columns, values = equations
+    sums = aligned(_row_start(len(penalty)))
+    sums[:] = 0.0
+    for band in range(len(starts) - 1):
+        first, end = starts[band], starts[band + 1]
+        if (end - first) % 2:
+            own = _band_of(values, first)
+            _add_product(sums, _row_start(columns[first]) + LANES * columns[first], own, own)
+        # Two columns at a time share the loading of the others.
+        for n in range(first + (end - first) % 2, end, 2):
+            one, two = _band_of(values, n), _band_of(values, n + 1)
+            upper, lower = _row_start(columns[n]), _row_start(columns[n + 1])
+            for m in range(first, n + 1):
+                other, column = _band_of(values, m), LANES * columns[uint64(m)]
+                _add_product(sums, upper + column, one, other)
+                _add_product(sums, lower + column, two, other)
+            _add_product(sums, lower + LANES * columns[n + 1], two, two)
     products = penalty.copy()
-    _add_products(products, equations)
+    for row in range(len(products)):
+        for column in range(row + 1):
+            products[row, column] += total(load(sums, _row_start(row) + LANES * column))
     return products
 
 
-def _emit_add_rows(_: Any, target: Any, to: Any, factors: Any, source: Any, first: Any) -> Any:
-    """`target[to, :DENSE] += factors @ source[first : first + len(factors)]`, as vectors.
-
-    Loops so short are all overhead. `source` must not change while the kernel runs, so that its
-    rows can stay in registers from one call to the next.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def part(place: int, later: int, column: int, vector: Any) -> Any:
-            table = context.make_array(signature.args[place])(context, builder, arguments[place])
-            whole = arguments[place + 1].type
-            row = builder.add(arguments[place + 1], whole(later))
-            at = builder.add(builder.mul(row, builder.extract_value(table.shape, 1)), whole(column))
-            return builder.bitcast(builder.gep(table.data, [at]), vector.as_pointer())
-
-        for start, stop in pairwise(_VECTORS):
-            vector, fused = ir.VectorType(ir.DoubleType(), stop - start), ["contract"]
-            total = builder.load(sums := part(0, 0, start, vector), align=8)
-            for n in range(len(factors)):
-                factor, lanes = builder.extract_value(arguments[2], n), ir.IntType(32)
-                one = builder.insert_element(vector(ir.Undefined), factor, lanes(0))
-                each = builder.shuffle_vector(one, one, ir.VectorType(lanes, stop - start)(None))
-                added = builder.load(part(3, n, start, vector), align=8)
-                added.set_metadata("invariant.load", builder.module.add_metadata([]))
-                total = builder.fadd(total, builder.fmul(each, added, flags=fused), flags=fused)
-            builder.store(total, sums, 8)
-
-    whole = all(each.layout == "C" and each.dtype == types.float64 for each in (target, source))
-    return (types.void(target, types.int64, factors, source, types.int64), emit) if whole else None
+@njit(inline="always")
+def _row_start(row: int) -> int:
+    """In a lower triangle of lanes."""
+    return row * (row + 1) * (LANES // 2)
 
 
-_add_rows: Callable[..., None] = intrinsic(_emit_add_rows)
+@njit(inline="always")
+def _band_of(values: Floats, entry: int) -> tuple[Lanes, ...]:
+    at = entry * BAND
+    one, two = load(values, at), load(values, at + LANES)
+    return one, two, load(values, at + 2 * LANES), load(values, at + 3 * LANES)
 
 
-@_kernel
-def _add_products(products: Floats, equations: Equations) -> None:
-    """Storing the sums is most of the work, so rows go four at a time where they can."""
-    dense, starts, columns, values = equations
-    square, fours = np.zeros((DENSE, 24)), len(dense) // 4 * 4
-    for row in range(0, fours, 4):
-        r0, r1, r2, r3 = uint64(row), uint64(row + 1), uint64(row + 2), uint64(row + 3)
-        for k in range(DENSE):
-            _add_rows(
-                square, k, (dense[r0, k], dense[r1, k], dense[r2, k], dense[r3, k]), dense, row
-            )
-    for row in range(fours, len(dense)):
-        for k in range(DENSE):
-            _add_rows(square, k, (dense[row, k],), dense, row)
-    products[:DENSE, :DENSE] += square[:, :DENSE]
-    row = 0
-    while row < len(dense):
-        first, end = uint64(starts[row]), uint64(starts[row + 1])
-        one, two, three = end - first, uint64(2) * (end - first), uint64(3) * (end - first)
-        if row + 4 <= len(dense) and _are_alike(starts, columns, row):
-            for n in range(first, end):
-                own = values[n], values[n + one], values[n + two], values[n + three]
-                _add_rows(products, columns[n], own, dense, row)
-                for m in range(first, n + uint64(1)):
-                    total = own[0] * values[m] + own[1] * values[m + one]
-                    total += own[2] * values[m + two] + own[3] * values[m + three]
-                    products[uint64(columns[n]), uint64(columns[m])] += total
-            row += 4
-            continue
-        for n in range(first, end):
-            _add_rows(products, columns[n], (values[n],), dense, row)
-            for m in range(first, n + uint64(1)):
-                products[uint64(columns[n]), uint64(columns[m])] += values[n] * values[m]
-        row += 1
-
-
-@njit(cache=True, nogil=True, inline="always")
-def _are_alike(starts: Ints, columns: Ints, row: int) -> bool:
-    """Whether this row and the three after it have the same columns."""
-    size, differ = starts[row + 1] - starts[row], 0
-    for later in range(2, 5):
-        differ |= starts[row + later] - starts[row] - later * size
-    if not differ:
-        for n in range(uint64(starts[row]), uint64(starts[row + 3])):
-            differ |= columns[n] ^ columns[n + uint64(size)]
-    return not differ
+@njit(inline="always")
+def _add_product(sums: Floats, at: int, a: tuple[Lanes, ...], b: tuple[Lanes, ...]) -> None:
+    store(sums, at, load(sums, at) + a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3])
 
 
 @_kernel
@@ -137,17 +87,17 @@ def times(equations: Equations, factors: Floats) -> Floats:
     Returns
     -------
     sums
-        One for each row.
+        One for each row, and zeros to fill the last band.
     """
-    dense, starts, columns, values = equations
-    sums = np.empty(len(dense))
-    for row in range(len(dense)):
-        total = 0.0
-        for k in range(DENSE):
-            total += dense[row, k] * factors[k]
-        for n in range(uint64(starts[row]), uint64(starts[row + 1])):
-            total += values[n] * factors[uint64(columns[n])]
-        sums[row] = total
+    starts, columns, values = equations
+    sums = np.empty((len(starts) - 1) * BAND)
+    for band in range(len(starts) - 1):
+        s0 = s1 = s2 = s3 = each(0.0)
+        for n in range(starts[band], starts[band + 1]):
+            (v0, v1, v2, v3), factor = _band_of(values, n), factors[uint64(columns[uint64(n)])]
+            s0, s1, s2, s3 = s0 + factor * v0, s1 + factor * v1, s2 + factor * v2, s3 + factor * v3
+        for tile, found in enumerate((s0, s1, s2, s3)):
+            store(sums, band * BAND + tile * LANES, found)
     return sums
 
 

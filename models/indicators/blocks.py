@@ -3,12 +3,15 @@
 Charge is in units of the nominal capacity. The terms and their priors are this project's own.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit, uint64
 
+from models import splines
 from models.robust import MAD_TO_SD, middle
-from models.series import Floats
+from models.series import Floats, Ints
 
 KNOT = 0.025
 BLOCK_CHARGE, BLOCK_S = 0.004, 600.0
@@ -17,7 +20,7 @@ ALIKE = 0.1 / BLOCK_CHARGE
 """Misfit runs on over about a tenth of the charge, so this many blocks count as one."""
 LEAST_MISFIT_V = 0.0003
 # Block duty passes each charge at one or two currents, and these terms could then take any part of
-# the curve. Their SDs, in volts at 1 C, are in the order of `Blocks.dynamics`.
+# the curve. Their SDs, in volts at 1 C, are in the order of `Blocks.design`.
 DYNAMICS_SD = np.concatenate(
     [
         [0.2, 0.1, 0.1, 0.05, 0.006],  # ohmic drop and relaxations
@@ -27,6 +30,8 @@ DYNAMICS_SD = np.concatenate(
         [0.006, 0.003, 0.003, 0.0003],  # and their change in 10 degrees
     ]
 )
+_VARYING = (0, 2, 3, 5)
+_kernel = njit(cache=True, nogil=True, error_model="numpy")
 
 
 class Blocks(NamedTuple):
@@ -48,23 +53,26 @@ class Blocks(NamedTuple):
         """The three slowest low-passed copies of the C-rate, which stand for diffusion."""
         return self.states[:, 2:5]
 
-    def dynamics(self, level: Floats) -> Floats:
-        """Resistances and hysteresis, which may vary with the charge and the temperature.
+    def design(self, position: Floats, span: float, spare: int = 0) -> Floats:
+        """A spline of the charge, and the resistances and hysteresis.
+
+        Those may vary with the charge and the temperature.
 
         Parameters
         ----------
-        level
-            The charge of each block, from -1 to 1 over its range.
+        position
+            The charge of each block above the lowest, in knots.
+        span
+            The range of that charge.
+        spare
+            The number of columns to leave unfilled at the end.
 
         Returns
         -------
         columns
-            One for each of `DYNAMICS_SD`.
+            Those of the spline, and then one for each of `DYNAMICS_SD`.
         """
-        varying = self.states[:, [0, 2, 3, 5]]
-        bend = level**2 - 1 / 3
-        products = (varying * factor[:, None] for factor in (level, bend, self.heat))
-        return np.column_stack([self.states, self.powers, *products])
+        return _design(position, span, self.states, self.powers, self.heat, spare)
 
     def merged(self, count: int) -> "Blocks":
         """Make the blocks longer.
@@ -79,9 +87,97 @@ class Blocks(NamedTuple):
         blocks
             Their means.
         """
-        end = len(self.voltage) // count * count
-        sums = (np.add.reduceat(part[:end], np.arange(0, end, count)) for part in self)
-        return Blocks(*(total / count for total in sums))
+        rows = np.arange(len(self.voltage) // count * count)
+        return Blocks(*(block_means(part, rows, rows // count) for part in self))
+
+
+def block_means(values: Floats, rows: Ints, block: Ints) -> Floats:
+    """Average some rows, block by block.
+
+    Parameters
+    ----------
+    values
+        A vector, or a table with a row for each sample.
+    rows
+        Those to use, in order.
+    block
+        For each of those, a number that changes where a block ends.
+
+    Returns
+    -------
+    means
+        A row for each block.
+    """
+    means = _block_means(np.ascontiguousarray(values).reshape(len(values), -1), rows, block)
+    return means if values.ndim > 1 else means.ravel()
+
+
+@_kernel
+def _block_means(values: Floats, rows: Ints, block: Ints) -> Floats:
+    means, count, first = np.empty((len(rows), values.shape[1])), 0, 0
+    for end in range(1, len(rows) + 1):
+        if end == len(rows) or block[end] != block[first]:
+            for column in range(values.shape[1]):
+                summed = 0.0
+                for n in range(uint64(first), uint64(end)):
+                    summed += values[uint64(rows[n]), column]
+                means[count, column] = summed / (end - first)
+            count, first = count + 1, end
+    return means[:count].copy()
+
+
+@_kernel
+def _design(
+    position: Floats, span: float, states: Floats, powers: Floats, heat: Floats, spare: int
+) -> Floats:
+    size, plain = int(span / KNOT) + 4, states.shape[1]
+    columns = np.zeros((len(position), size + len(DYNAMICS_SD) + spare))
+    for n in range(len(position)):
+        row, (k, t) = columns[n], splines.locate(position[n], size)
+        row[k], row[k + 1], row[k + 2], row[k + 3] = splines.weights(t)
+        for state in range(plain):
+            row[uint64(size + state)] = states[n, state]
+        row[size + plain], row[size + plain + 1] = powers[n, 0], powers[n, 1]
+        level, at = 2 * position[n] * KNOT / span - 1, uint64(size + plain + 2)
+        for factor in (level, level**2 - 1 / 3, heat[n]):
+            for state in _VARYING:
+                row[at], at = states[n, state] * factor, at + uint64(1)
+    return columns
+
+
+@lru_cache(128)
+def roughness(size: int, stiffness: float, others: int) -> Floats:
+    """The penalty that keeps a spline smooth.
+
+    Parameters
+    ----------
+    size
+        Its number of coefficients.
+    stiffness
+        The factor of their squared third differences.
+    others
+        The number of terms after them, which go free.
+
+    Returns
+    -------
+    penalty
+        It is shared, and must not be changed.
+    """
+    third = np.diff(np.eye(size), 3, axis=0)
+    return np.pad(stiffness * third.T @ third + 1e-12 * np.eye(size), (0, others))
+
+
+def add_diagonal(matrix: Floats, values: Floats) -> None:
+    """Add to the end of a matrix's diagonal, in place.
+
+    Parameters
+    ----------
+    matrix
+        Square.
+    values
+        One for each of its last rows.
+    """
+    np.einsum("ii->i", matrix)[-len(values) :] += values
 
 
 def robust_weights(residual: Floats) -> Floats:

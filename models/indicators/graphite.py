@@ -15,6 +15,7 @@ from models.series import Floats
 LOWER_STEPS = np.arange(0.27, 0.6, 0.06)
 """How far below the last step the dilute stages may each add a step of their own."""
 
+_STEPS = np.append(0.0, LOWER_STEPS)[:, None]
 _LOWER_WIDTH = 0.04
 # Diffusion is quicker around the middle of the dilute stages, this far below the last step.
 _DILUTE_GAP, _DILUTE_WIDTH = 0.38, 0.08
@@ -47,9 +48,10 @@ def steps(above: Floats, width: float) -> tuple[Floats, Floats]:
     slopes
         Of those, by the charge.
     """
-    widths = np.array([width, *[_LOWER_WIDTH] * len(LOWER_STEPS)])
-    shapes = np.tanh((above[:, None] + np.append(0.0, LOWER_STEPS)) / widths)
-    return shapes - 1, (1 - shapes**2) / widths
+    per_width = 1 / np.array([width, *[_LOWER_WIDTH] * len(LOWER_STEPS)])[:, None]
+    # NumPy is quickest along the long side.
+    shapes = np.tanh((above + _STEPS) * per_width)
+    return (shapes - 1).T, ((1 - shapes**2) * per_width).T
 
 
 @_kernel

@@ -10,6 +10,7 @@ But for the hysteresis, the method and its constants are this project's own.
 """
 
 from dataclasses import dataclass
+from math import isnan
 
 import numpy as np
 from numba import njit
@@ -25,7 +26,10 @@ from models.indicators.blocks import (
     LEAST_MISFIT_V,
     MAX_SPAN,
     Blocks,
+    add_diagonal,
+    block_means,
     robust_weights,
+    roughness,
 )
 from models.indicators.curve import MIN_SWING, POINTS, PULSE_S, Curve
 from models.indicators.two_electrodes import fit_two_electrodes
@@ -49,6 +53,7 @@ _FULL_SD = 0.004
 _OFFSET_SD, _RESTING_SD = 0.01, 0.0015
 _RESTING_SHARE = 0.3
 _WANDERS, _LAGS, _STEPS = 16, 3, 12
+_STIFFNESS = 0.05
 # A misfit within a voltage sensor's resolution leaves nothing for a second electrode to explain.
 _RESOLUTION_V = 0.001
 # So many more terms would fit some of any misfit, so they may leave only this share of it. Volatile
@@ -171,15 +176,15 @@ def fit_long_curve(
     miscounts = _miscounts(step_s, rate, hours)
     # Most of a rest is spent at the sensor's offset, which must not drive the hysteresis.
     states = lagged_states(step_s, rate - offset[0])
-    columns = np.column_stack([series.voltage_v, charge, heat, rate**2, rate**3, states, miscounts])
     effort = np.cumsum(np.abs(moved) / BLOCK_CHARGE + step_s / BLOCK_S).astype(np.int64)
-    used = series.voltage_measured & (hours > 0.25)
-    if used.sum() < _MIN_BLOCKS:
+    used = np.flatnonzero(series.voltage_measured & (hours > 0.25))
+    if len(used) < _MIN_BLOCKS:
         return None
-    means = _block_means(columns[used], effort[used])
-    if len(means) < _MIN_BLOCKS:
+    powers = np.column_stack([rate * rate, rate * rate * rate])
+    signals, block = (series.voltage_v, charge, heat, powers, states, miscounts), effort[used]
+    blocks = Blocks(*(block_means(signal, used, block) for signal in signals))
+    if len(blocks.voltage) < _MIN_BLOCKS:
         return None
-    blocks = Blocks(*means.T[:3], *np.split(means[:, 3:], [2, -1 - _WANDERS], axis=1))
     fit = _Regression(blocks, charge[tops], miscounts[tops], offset)
     if not fit.solve():
         return None
@@ -210,17 +215,20 @@ def _offset_prior(step_s: Floats, rate: Floats) -> tuple[float, float]:
     return (float(np.median(rate[still])), _RESTING_SD) if rests else (0.0, _OFFSET_SD)
 
 
+@njit(cache=True, nogil=True, error_model="numpy")
 def _miscounts(step_s: Floats, rate: Floats, hours: Floats) -> Floats:
     """The ways in which the count can err, a column each: by the offset, then by wandering."""
     # Between two samples the current may have changed at any instant, so the count wanders.
-    doubt = np.cumsum((np.diff(rate, prepend=rate[0]) * step_s / 3600) ** 2 / 12) + 1e-12
-    wander = np.clip(doubt[:, None] * _WANDERS / doubt[-1] - np.arange(_WANDERS), 0, 1)
-    return np.column_stack([hours, wander * np.sqrt(doubt[-1] / _WANDERS)])
-
-
-def _block_means(columns: Floats, block: Ints) -> Floats:
-    starts = np.flatnonzero(np.diff(block, prepend=-1))
-    return np.add.reduceat(columns, starts) / np.diff(starts, append=len(block))[:, None]
+    doubt, summed = np.empty(len(rate)), 0.0
+    for n in range(len(rate)):
+        summed += ((rate[n] - rate[max(n - 1, 0)]) * step_s[n] / 3600) ** 2 / 12
+        doubt[n] = summed + 1e-12
+    columns, each = np.empty((len(rate), 1 + _WANDERS)), np.sqrt(doubt[-1] / _WANDERS)
+    for n in range(len(rate)):
+        columns[n, 0], reached = hours[n], doubt[n] * _WANDERS / doubt[-1]
+        for k in range(_WANDERS):
+            columns[n, 1 + k] = min(max(reached - k, 0.0), 1.0) * each
+    return columns
 
 
 @njit(cache=True, nogil=True)
@@ -247,11 +255,13 @@ def lagged_states(step_s: Floats, rate: Floats) -> Floats:
     lags, branches = len(_RELAXATION_S), len(_HYSTERESIS)
     out = np.zeros((len(rate), 1 + lags + 2 * branches))
     out[:, 0], out[0, 1 + lags + branches :] = rate, 1.0
+    keeps = np.empty(lags)
     for n in range(1, len(rate)):
         mean = 0.5 * (rate[n] + rate[n - 1])
         for k in range(lags):
-            keep = np.exp(-step_s[n] / _RELAXATION_S[k])
-            out[n, 1 + k] = keep * out[n - 1, 1 + k] + (1 - keep) * mean
+            if n == 1 or step_s[n] != step_s[n - 1]:
+                keeps[k] = np.exp(-step_s[n] / _RELAXATION_S[k])
+            out[n, 1 + k] = keeps[k] * out[n - 1, 1 + k] + (1 - keeps[k]) * mean
         for k in range(1 + lags, 1 + lags + branches):
             keep = np.exp(-abs(mean) * step_s[n] / 3600 / _HYSTERESIS[k - 1 - lags])
             out[n, k] = keep * out[n - 1, k] + (1 - keep) * np.sign(mean)
@@ -310,17 +320,14 @@ class _Regression:
         self.low, span = surface.min(), np.ptp(surface)
         if not MIN_SWING < span < MAX_SPAN:
             return None
-        size = int(span / KNOT) + 4
         position = (surface - self.low) / KNOT
-        level = 2 * (surface - self.low) / span - 1
-        linear = np.column_stack([splines.basis(position, size), self._blocks.dynamics(level)])
-        noise = ALIKE * (LEAST_MISFIT_V**2 + np.nan_to_num(self.rms_v) ** 2)
-        penalty = np.diag(np.concatenate([np.zeros(size), noise / DYNAMICS_SD**2]))
-        third = np.diff(np.eye(size), 3, axis=0)
-        penalty[:size, :size] = 0.05 * third.T @ third + 1e-12 * np.eye(size)
-        root = np.sqrt(weight)[:, None]
-        weighted = linear * root
-        factor, failed = lapack.dpotrf(weighted.T @ weighted + penalty, lower=True)
+        linear, root = self._blocks.design(position, span), np.sqrt(weight)[:, None]
+        size = linear.shape[1] - len(DYNAMICS_SD)
+        noise = ALIKE * (LEAST_MISFIT_V**2 + (0.0 if isnan(self.rms_v) else self.rms_v**2))
+        weighted = linear if (weight == 1).all() else linear * root
+        normal = weighted.T @ weighted + roughness(size, _STIFFNESS, len(DYNAMICS_SD))
+        add_diagonal(normal, noise / DYNAMICS_SD**2)
+        factor, failed = lapack.dpotrf(normal, lower=True)
         if failed:
             return None
         solution = lapack.dpotrs(factor, (weight * self._voltage) @ linear, lower=True)[0]

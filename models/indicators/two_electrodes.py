@@ -10,11 +10,13 @@ The method and its priors are this project's own. Charge is in units of the nomi
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import partial
+from math import exp
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from numba import njit, uint64
+from scipy.linalg import blas, lapack
 
 from models import splines
 from models.indicators import graphite
@@ -24,7 +26,9 @@ from models.indicators.blocks import (
     KNOT,
     LEAST_MISFIT_V,
     Blocks,
+    add_diagonal,
     robust_weights,
+    roughness,
 )
 from models.series import Floats
 
@@ -53,6 +57,7 @@ _STIFFNESS = 0.3
 # The mean and SD of the linear terms that go by graphite's surface. They come last.
 _NEGATIVE = np.concatenate([[0.0, 0.0], _HEIGHTS[:, 0]])
 _NEGATIVE_SD = np.concatenate([_KINETICS_SD, _HEIGHTS[:, 1]])
+_LINEAR_SD = np.concatenate([_DYNAMICS_SD, _NEGATIVE_SD])
 # First guesses of graphite's diffusion and of the positive's lags: graphite slow on its plateaus,
 # slow throughout, and quick.
 _GUESSES = (
@@ -153,13 +158,15 @@ class _Regression:
         self._low, self._high = charge.min(), charge.max()
         self._blocks = blocks = blocks.merged(merged)
         self._merged, self._hours = merged, blocks.miscounts[:, 0].copy()
+        self._rate = blocks.states[:, 0].copy()
         position = (blocks.charge - blocks.miscounts @ miscount - self._low) / _LAG_KNOT
         along = splines.basis(position, int(np.ptp(charge) / _LAG_KNOT) + 4)
         # The positive's surface is the count, plus these columns times all but graphite's terms.
         self._moves = np.column_stack(
             [blocks.lagged, along * blocks.lagged[:, [1]], -blocks.miscounts]
         )
-        self._spread = np.cov(self._moves.T, ddof=0)
+        centred = self._moves - self._moves.mean(axis=0)
+        self._spread = centred.T @ centred / len(centred)
         others = [*[(0.0, _LAG_SD)] * along.shape[1], offset, *[(0.0, 1.0)] * (len(miscount) - 1)]
         self._expected, self._sd = np.concatenate([_PRIOR, others]).T
         self._count = slice(-len(miscount), None)
@@ -171,26 +178,27 @@ class _Regression:
         inner[_DIFFUSION], inner[_LAGS] = diffusion, lags
         # The positive's side is the same wherever the step lies, and is eliminated once.
         linear, position, _ = self._positive(inner)
-        penalty = self._penalty(linear.shape[1], noise)[: linear.shape[1], : linear.shape[1]]
         voltage, size = self._blocks.voltage, linear.shape[1] - len(_DYNAMICS_SD)
+        penalty = self._penalty(size, noise)[: linear.shape[1], : linear.shape[1]]
         plain = _solved(_cholesky(linear.T @ linear + penalty), linear.T @ voltage)
         slope = splines.evaluate(plain[:size], position)[1] / KNOT
         shared = np.column_stack([linear, self._moves * slope[:, None]])
         normal = shared.T @ shared
         normal[: len(penalty), : len(penalty)] += penalty
-        _add_diagonal(normal[len(penalty) :, len(penalty) :], noise / self._sd[_LAGS.start :] ** 2)
+        add_diagonal(normal, noise / self._sd[_LAGS.start :] ** 2)
         inverse = lapack.dtrtri(_cholesky(normal), lower=True)[0]
         shared, found = inverse @ shared.T, []
         precision = noise / np.concatenate([_NEGATIVE_SD, self._sd[_GRAPHITE]]) ** 2
+        columns, own = (np.empty((len(voltage), n)) for n in (len(_NEGATIVE), len(precision) + 1))
         for step in np.arange(self._low + _SPACING / 2, self._high, _SPACING):
             inner[_STEP] = step
-            columns, by_terms = self._negative(inner)
-            own = np.column_stack([columns, by_terms(_NEGATIVE), voltage - columns @ _NEGATIVE])
+            own[:, len(_NEGATIVE) : -1] = self._negative(inner, columns)(_NEGATIVE)
+            own[:, : len(_NEGATIVE)], own[:, -1] = columns, voltage - columns @ _NEGATIVE
             explained = shared @ own
             left = own.T @ own - explained.T @ explained
-            _add_diagonal(left[:-1, :-1], precision)
+            add_diagonal(left[:-1, :-1], precision)
             terms = _solved(_cholesky(left[:-1, :-1]), left[:-1, -1])
-            others = inverse.T @ (explained @ np.append(-terms, 1.0))
+            others = inverse.T @ (explained[:, -1] - explained[:, :-1] @ terms)
             change = np.concatenate([terms[len(_NEGATIVE) :], others[len(penalty) :]])
             found.append((left[-1, -1] - left[-1, :-1] @ terms, self._moved(inner, change)[0]))
         return found
@@ -235,49 +243,40 @@ class _Regression:
         move = float(max(positive, np.abs(change[_GRAPHITE] * _REACH).max()))
         return inner + change * _LONGEST_MOVE / max(move, _LONGEST_MOVE), move
 
-    def _positive(self, inner: Floats) -> tuple[Floats, Floats, float]:
+    def _positive(self, inner: Floats, spare: int = 0) -> tuple[Floats, Floats, float]:
         """The columns of the spline and the dynamics, each block's position, and their origin."""
         surface = self._blocks.charge + self._moves @ inner[_LAGS.start :]
-        low, span = surface.min(), np.ptp(surface)
+        low, high = surface.min(), surface.max()
         position = (surface - low) / KNOT
-        dynamics = self._blocks.dynamics(2 * (surface - low) / span - 1)
-        return np.hstack([splines.basis(position, int(span / KNOT) + 4), dynamics]), position, low
+        return self._blocks.design(position, high - low, spare), position, low
 
-    def _negative(self, inner: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
-        """Graphite's columns; and, given their factors, its voltage's derivatives by its terms."""
-        blocks, rate = self._blocks, self._blocks.states[:, 0]
-        charge = blocks.charge - blocks.miscounts @ inner[self._count]
-        law = np.concatenate([inner[: _PEAK.start] + inner[_PEAK], inner[_DIFFUSION]])
+    def _negative(self, inner: Floats, columns: Floats) -> Callable[[Floats], Floats]:
+        """Fill in graphite's columns. Given their factors, the result is its voltage's derivatives
+        by its terms.
+        """
+        charge = self._blocks.charge - self._blocks.miscounts @ inner[self._count]
+        law = inner[_PEAK.start : _DIFFUSION.stop].copy()
+        law[:2] += inner[: _PEAK.start]
         surface, by_law = graphite.surface_charge(self._hours, charge, law)
         above = surface - inner[_STEP]
-        shapes, slopes = graphite.steps(above, np.exp(inner[_WIDTH]))
+        shapes, slopes = graphite.steps(above, exp(inner[_WIDTH]))
+        _fill_negative(columns, self._rate, above, shapes)
+        return partial(_by_terms, self._rate, above, slopes, by_law)
 
-        def by_terms(factors: Floats) -> Floats:
-            tilt, bend, last = factors[:3]
-            slope = slopes @ factors[2:] + rate * (tilt + 2 * bend * above)
-            by_peak = by_law * slope[:, None]
-            by_width = by_peak[:, 1] - last * slopes[:, 0] * above
-            return np.column_stack([by_peak[:, 0] - slope, by_width, by_peak])
-
-        return np.column_stack([rate * above, rate * above**2, shapes]), by_terms
-
-    def _penalty(self, positive_terms: int, noise: float) -> Floats:
-        """On the linear terms, in squared volts."""
-        size = positive_terms - len(_DYNAMICS_SD)
-        penalty = _roughness(size) / self._merged
-        sd = np.concatenate([_DYNAMICS_SD, _NEGATIVE_SD])
-        _add_diagonal(penalty[size:, size:], noise / sd**2)
+    def _penalty(self, size: int, noise: float) -> Floats:
+        """On the linear terms, in squared volts. `size` of them are the spline's."""
+        penalty = roughness(size, _STIFFNESS, len(_LINEAR_SD)) / self._merged
+        add_diagonal(penalty, noise / _LINEAR_SD**2)
         return penalty
 
     def _solve(self, inner: Floats, weight: Floats, rms_v: float) -> _Solved:
-        positive, position, low = self._positive(inner)
-        negative, by_terms = self._negative(inner)
-        root, size = np.sqrt(weight), positive.shape[1] - len(_DYNAMICS_SD)
-        linear = np.hstack([positive, negative])
+        linear, position, low = self._positive(inner, len(_NEGATIVE))
+        by_terms = self._negative(inner, linear)
+        root, size = np.sqrt(weight), linear.shape[1] - len(_LINEAR_SD)
+        voltage = root * (self._blocks.voltage - linear[:, -len(_NEGATIVE) :] @ _NEGATIVE)
         linear *= root[:, None]
-        voltage = root * (self._blocks.voltage - negative @ _NEGATIVE)
         noise = ALIKE * (LEAST_MISFIT_V**2 + rms_v**2) / self._merged
-        penalty = self._penalty(positive.shape[1], noise)
+        penalty = self._penalty(size, noise)
         factor = _cholesky(linear.T @ linear + penalty)
         terms = _solved(factor, linear.T @ voltage)
         misfit, factors = voltage - linear @ terms, terms[-len(_NEGATIVE) :] + _NEGATIVE
@@ -285,11 +284,14 @@ class _Regression:
         slope = splines.evaluate(terms[:size], position)[1] / KNOT
         moves = np.hstack([by_terms(factors), self._moves * slope[:, None]])
         # An error of the count changes slowly, so it moves the whole particle against the step.
-        moves[:, self._count] += self._blocks.miscounts * moves[:, [_STEP]]
+        moves[:, self._count] += self._blocks.miscounts * moves[:, _STEP, None]
         moves *= root[:, None]
-        explained = lapack.dtrtrs(factor, linear.T @ moves, lower=True)[0]
+        # Solving from the right is the quicker way for so small a matrix.
+        explained = blas.dtrsm(
+            1.0, factor, (linear.T @ moves).T, side=1, lower=True, trans_a=True
+        ).T
         hessian = moves.T @ moves - explained.T @ explained
-        _add_diagonal(hessian, noise / self._sd**2)
+        add_diagonal(hessian, noise / self._sd**2)
         odd, own = (inner - self._expected) / self._sd, _cholesky(hessian)
         change = _solved(own, moves.T @ misfit - noise * odd / self._sd)
 
@@ -304,16 +306,30 @@ class _Regression:
         return _Solved(inner, change, *found)
 
 
-@lru_cache(64)
-def _roughness(size: int) -> Floats:
-    """The penalty on a spline of this size, with room for the other linear terms after it."""
-    third = np.diff(np.eye(size), 3, axis=0)
-    others = len(_DYNAMICS_SD) + len(_NEGATIVE_SD)
-    return np.pad(_STIFFNESS * third.T @ third + 1e-12 * np.eye(size), (0, others))
+@njit(cache=True, nogil=True, error_model="numpy")
+def _fill_negative(columns: Floats, rate: Floats, above: Floats, shapes: Floats) -> None:
+    """The last of the columns, which go by `_NEGATIVE`."""
+    first = columns.shape[1] - len(_NEGATIVE)
+    for n in range(len(rate)):
+        columns[n, first], columns[n, first + 1] = rate[n] * above[n], rate[n] * above[n] ** 2
+        for k in range(len(_HEIGHTS)):
+            columns[n, uint64(first + 2 + k)] = shapes[n, k]
 
 
-def _add_diagonal(matrix: Floats, values: Floats) -> None:
-    np.einsum("ii->i", matrix)[:] += values
+@njit(cache=True, nogil=True, error_model="numpy")
+def _by_terms(
+    rate: Floats, above: Floats, slopes: Floats, by_law: Floats, factors: Floats
+) -> Floats:
+    found, tilt, bend = np.empty((len(rate), 2 + by_law.shape[1])), factors[0], factors[1]
+    for n in range(len(rate)):
+        slope = rate[n] * (tilt + 2 * bend * above[n])
+        for k in range(len(_HEIGHTS)):
+            slope += slopes[n, k] * factors[2 + k]
+        for k in range(by_law.shape[1]):
+            found[n, 2 + k] = by_law[n, k] * slope
+        found[n, _STEP] = found[n, 2] - slope
+        found[n, _WIDTH] = found[n, 3] - factors[2] * slopes[n, 0] * above[n]
+    return found
 
 
 def _cholesky(matrix: Floats) -> Floats:

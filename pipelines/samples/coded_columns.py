@@ -25,7 +25,9 @@ class CodedColumns:
         return len(self.codes)
 
     def __getitem__(self, column: int) -> Floats:
-        return self.values[self.starts[column] :].take(self.codes[column])
+        found = np.empty((1, self.codes.shape[1]))
+        _look_up(self.values, self.starts[column:], self.codes[column][None], found)
+        return found[0]
 
     def __iter__(self) -> Iterator[Floats]:
         return map(self.__getitem__, range(len(self)))
@@ -43,7 +45,7 @@ class CodedColumns:
 
 
 @njit(cache=True, nogil=True)
-def _look_up(table: Millivolts, starts: Ints, codes: Codes, block: Millivolts) -> None:
+def _look_up(table: np.ndarray, starts: Ints, codes: Codes, block: np.ndarray) -> None:
     for column in range(len(codes)):
         own, coded, row = table[starts[column] :], codes[column], block[column]
         for n in range(len(coded)):

@@ -1,12 +1,13 @@
-"""Parquet columns of floats that are stored as a dictionary and its indices, read as just that.
+"""Parquet columns that are stored as a dictionary and its indices, read as just that.
 
 Arrow, pandas and DuckDB write readings so. A cell has a few hundred voltages a day, and libraries
 spend most of their time spelling them out as 64-bit floats. The format is Apache's (parquet.thrift
 and Encodings.md). Any other kind of column, and any damage, is left to those libraries.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -32,16 +33,61 @@ _SLACK = 16
 
 
 def read_dictionaries(
-    source: pa.NativeFile, footer: pq.FileMetaData, columns: Sequence[int]
+    source: pa.NativeFile, footer: pq.FileMetaData, columns: Sequence[int], row_group: int = 0
 ) -> CodedColumns | None:
-    """Those columns, with NaN for null; or None unless all are whole and of this kind."""
-    if footer.num_row_groups != 1:
+    """Those columns of floats, with NaN for null; or None unless all are whole and of this kind."""
+    if (found := _read_pages(source, footer, row_group, columns, _FLOATS)) is None:
         return None
-    group, rows = footer.row_group(0), footer.num_rows
-    chunks = [group.column(n) for n in columns]
+    counts = found.pages[found.pages[:, 0] == parquet.DICTIONARY_PAGE, 1] + 1
+    spelt = np.empty(counts.sum(), _FLOATS[found.kind])
+    if (codes := _codes(found, spelt.view(np.uint8), spelt.itemsize)) is None:
+        return None
+    starts = np.cumsum(counts) - counts
+    spelt[starts + counts - 1] = np.nan
+    return CodedColumns(spelt.astype(np.float64, copy=False), starts, codes)
+
+
+def read_labels(
+    source: pa.NativeFile, footer: pq.FileMetaData, column: int, row_group: int
+) -> tuple[list[str | None], Codes] | None:
+    """The same for one column of text: its distinct values, null last, and each row's place."""
+    found = _read_pages(source, footer, row_group, [column], ["BYTE_ARRAY"])
+    if found is None or (codes := _codes(found, np.empty(0, np.uint8), 0)) is None:
+        return None
+    (_, count, size), at, spelt = found.pages[0].tolist(), 0, []
+    page = found.content[:size].tobytes()
+    for _ in range(count):
+        end = at + 4 + int.from_bytes(page[at : at + 4], "little")
+        spelt.append(page[at + 4 : (at := end)])
+    try:
+        return ([*map(bytes.decode, spelt), None], codes[0]) if at == size else None
+    except UnicodeDecodeError:
+        return None
+
+
+class _Pages(NamedTuple):
+    """Of some columns of one row group, decompressed and end to end."""
+
+    content: Bytes
+    pages: Ints
+    """By page: its kind, its number of values and its size."""
+    nullable: Bools
+    rows: int
+    kind: str
+
+
+def _read_pages(
+    source: pa.NativeFile,
+    footer: pq.FileMetaData,
+    row_group: int,
+    columns: Sequence[int],
+    known_kinds: Collection[str],
+) -> _Pages | None:
+    group = footer.row_group(row_group)
+    rows, chunks = group.num_rows, [group.column(n) for n in columns]
     kinds = {(chunk.physical_type, chunk.compression, chunk.num_values) for chunk in chunks}
     kind, codec, count = kinds.pop()
-    if kinds or kind not in _FLOATS or codec not in _CODECS or count != rows:
+    if kinds or kind not in known_kinds or codec not in _CODECS or count != rows:
         return None
     if _INDICES.isdisjoint(chunks[0].encodings):
         return None
@@ -67,7 +113,7 @@ def read_dictionaries(
     if not 0 < total <= len(columns) * (16 * rows + 1024):
         return None
     content = _decompress(joined, size, total, codec)
-    return None if content is None else _decode(content, pages, levels > 0, rows, _FLOATS[kind])
+    return None if content is None else _Pages(content, pages, levels > 0, rows, kind)
 
 
 def _decompress(joined: Bytes, size: int, total: int, codec: str) -> Bytes | None:
@@ -91,18 +137,11 @@ def _packed_slack(codec: str) -> Bytes:
     return np.frombuffer(pa.compress(bytes(_SLACK), codec), np.uint8)
 
 
-def _decode(
-    content: Bytes, pages: Ints, nullable: Bools, rows: int, dtype: np.dtype
-) -> CodedColumns | None:
-    counts = pages[pages[:, 0] == parquet.DICTIONARY_PAGE, 1] + 1
-    spelt = np.empty(counts.sum(), dtype)
-    starts, codes = np.cumsum(counts) - counts, np.empty((len(counts), rows), np.uint16)
-    content.flags.writeable = False
-    into = spelt.view(np.uint8), dtype.itemsize, codes
-    if not _read(content, words_of(content.data), pages, nullable, *into):
-        return None
-    spelt[starts + counts - 1] = np.nan
-    return CodedColumns(spelt.astype(np.float64, copy=False), starts, codes)
+def _codes(found: _Pages, values: Bytes, itemsize: int) -> Codes | None:
+    content, pages, nullable, rows, _ = found
+    codes, content.flags.writeable = np.empty((len(nullable), rows), np.uint16), False
+    into = values, itemsize, codes
+    return codes if _read(content, words_of(content.data), pages, nullable, *into) else None
 
 
 @njit(cache=True, nogil=True)
@@ -191,15 +230,18 @@ def _read(
     itemsize: int,
     codes: Codes,
 ) -> bool:
-    """Fill `codes` and `values`, which has a gap after each column's dictionary."""
+    """Fill `codes` and `values`, which has a gap after each column's dictionary.
+
+    With an `itemsize` of 0 the dictionaries are passed over.
+    """
     rows = codes.shape[1]
     present, end, column, row, null, filled = np.empty(rows, np.uint16), 0, -1, rows, 0, 0
     for page in range(len(pages)):
         count, at, end = pages[page, 1], end, end + pages[page, 2]
         if pages[page, 0] == parquet.DICTIONARY_PAGE:
-            if row != rows or count * itemsize != end - at:
+            if row != rows or (itemsize and count * itemsize != end - at):
                 return False
-            _copy(content, at, end - at, values, filled)
+            _copy(content, at, count * itemsize, values, filled)
             column, row, null, filled = column + 1, 0, count, filled + (count + 1) * itemsize
             continue
         if count > rows - row:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import groupby
+from itertools import dropwhile, groupby
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +12,13 @@ import pyarrow.parquet as pq
 
 from models.series import Floats
 from pipelines.errors import InputError
-from pipelines.historian.files.dictionary_pages import read_dictionaries
+from pipelines.historian.files.dictionary_pages import read_dictionaries, read_labels
 from pipelines.historian.files.from_text import add_long, sources_of, with_quality
 from pipelines.historian.files.intake import Intake
 from pipelines.historian.files.layouts import is_value_column, quality_columns, roles
 from pipelines.historian.files.router import Columns
 from pipelines.historian.files.stated_units import Sources
+from pipelines.historian.files.tag_runs import add_if_in_runs
 from pipelines.reading.numbers import observe_numbers
 from pipelines.reading.spelling import CellError, Spelling
 from pipelines.reading.times import Times, observe_times
@@ -44,7 +45,7 @@ def read_parquet_export(path: Path, intake: Intake) -> None:
             if {"tag", "time", "value"} <= found.keys():
                 how = {"read_dictionary": [found["tag"]], "metadata": footer}
                 file = pq.ParquetFile(source, buffer_size=1 << 20, pre_buffer=False, **how)
-                _read_long(path, file, found, intake)
+                _read_long(path, source, file, found, intake)
             else:
                 _read_wide(path, file, found, intake)
     except (pa.ArrowException, OSError, pl.exceptions.PolarsError) as error:
@@ -74,7 +75,9 @@ def _add_if_clean(
         return False
     if not len(order):
         return bool(names)
-    values: Columns | None = read_dictionaries(source, footer, (order + (order >= at)).tolist())
+    values: Columns | None = None
+    if footer.num_row_groups == 1:
+        values = read_dictionaries(source, footer, (order + (order >= at)).tolist())
     if values is not None and footer.schema.column(at).path == time:
         stamps = pl.Series(bare.read_all([at], use_threads=False)[0])
     elif spelt := _read_numbers(path, time, [names[n] for n in order.tolist()], len(names)):
@@ -105,12 +108,16 @@ def _read_numbers(
         return None
 
 
-def _read_long(path: Path, file: pq.ParquetFile, found: dict[str, str], intake: Intake) -> None:
+def _read_long(
+    path: Path, source: pa.NativeFile, file: pq.ParquetFile, found: dict[str, str], intake: Intake
+) -> None:
     intake.spelling.survey = partial(
         _survey, path, found["time"], [found["value"]], intake.spelling
     )
+    groups = range(file.metadata.num_row_groups)
+    rest = list(dropwhile(partial(_add_group_if_clean, source, file, found, intake), groups))
     dictionary, sources = None, intake.look_up([])
-    for done, batch in _batches(file, list(found.values()), _LONG_ROWS):
+    for done, batch in _batches(file, list(found.values()), _LONG_ROWS, rest[0]) if rest else ():
         tags = batch[found["tag"]]
         columns = {role: pl.Series(batch[name]) for role, name in found.items() if role != "tag"}
         if "unit" in found or split_unit(found["value"])[1]:
@@ -127,6 +134,27 @@ def _read_long(path: Path, file: pq.ParquetFile, found: dict[str, str], intake: 
             add_long(sources, index, columns, found, intake)
         except CellError as error:
             raise InputError(f"{path}, row {done + error.row + 1}: {error}") from None
+
+
+def _add_group_if_clean(
+    source: pa.NativeFile, file: pq.ParquetFile, found: dict[str, str], intake: Intake, group: int
+) -> bool:
+    """Pass on a row group of nothing but runs of tags, their times and their numbers."""
+    footer, names = file.metadata, file.metadata.schema.names
+    if len(found) > 3 or split_unit(found["value"])[1] or names != file.schema_arrow.names:
+        return False
+    if footer.row_group(group).num_rows * 3 > _WHOLE_VALUES:
+        return False
+    tag, value = (names.index(found[role]) for role in ("tag", "value"))
+    if not (labels := read_labels(source, footer, tag, group)):
+        return False
+    sources, coded = intake.look_up(labels[0]), read_dictionaries(source, footer, [value], group)
+    columns = [found["time"]] + [found["value"]] * (coded is None)
+    stamps, *plain = map(pl.Series, file.read_row_group(group, columns, use_threads=False))
+    if sources.units or (plain and plain[0].dtype not in _NUMBERS):
+        return False
+    values = coded[0] if coded else np.asarray(plain[0].to_numpy(), np.float64)
+    return add_if_in_runs(sources.channels, labels[1], stamps, found["time"], values, intake)
 
 
 def _read_wide(path: Path, file: pq.ParquetFile, found: dict[str, str], intake: Intake) -> None:
@@ -181,10 +209,12 @@ def _values(column: pa.Array, times: Times, sources: Sources, n: int, intake: In
 
 
 def _batches(
-    file: pq.ParquetFile, columns: list[str], rows: int
+    file: pq.ParquetFile, columns: list[str], rows: int, first_group: int = 0
 ) -> Iterator[tuple[int, pa.RecordBatch]]:
-    done = 0
-    for batch in file.iter_batches(rows, columns=columns, use_threads=False):
+    """Each with the number of rows before it in the file."""
+    done = sum(file.metadata.row_group(n).num_rows for n in range(first_group))
+    groups = range(first_group, file.metadata.num_row_groups)
+    for batch in file.iter_batches(rows, groups, columns, use_threads=False):
         yield done, batch
         done += batch.num_rows
 

@@ -34,6 +34,8 @@ _SAVE_EVERY_S = 20.0
 _SHOWN_ERRORS = 5
 # Each holds a file's samples, which is up to half a gigabyte.
 _MOST_READERS = 6
+# Some work while the others wait for the disk.
+_WRITERS = 4
 
 
 @dataclass
@@ -61,7 +63,7 @@ def load_exports(site: Site, workdir: Workdir, scope: Scope, newest: int = 0) ->
 
     A bad file is reported after the others are stored.
     """
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 3)) as pool:
+    with ThreadPoolExecutor(_WRITERS) as pool:
         return _Load(site, workdir, scope, pool).run(newest)
 
 

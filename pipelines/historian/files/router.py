@@ -6,7 +6,7 @@ Here and in the readers, NaN means that nothing was recorded and infinity means 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -61,10 +61,10 @@ class Repeats:
     differing: int = 0
     whole_minutes: bool = True
 
-    def see(self, time_us: Ints, values: Floats) -> None:
+    def see(self, time_us: Ints, columns: Sequence[Floats]) -> None:
         same = time_us[1:] == time_us[:-1]
-        self.rows += len(time_us)
-        if same.any():
+        self.rows += len(time_us) * len(columns)
+        for values in columns if same.any() else ():
             self.repeated += int(same.sum())
             self.differing += int((same & (values[1:] != values[:-1])).sum())
             self.whole_minutes &= not (time_us % 60_000_000).any()
@@ -126,21 +126,27 @@ class Router:
             if some[0] >= first_cell:
                 self._add_cells(some, time_us[rows], values[rows])
             elif some[0] != UNKNOWN:
-                self._add_tag(int(some[0]), time_us[rows], values[rows])
+                self._add_tags([int(some[0])], time_us[rows], [values[rows]])
 
     def add_columns(self, channels: Ints, time_us: Ints, columns: Columns) -> None:
         """Tags that share their timestamps."""
-        for n in np.flatnonzero(channels < self.channels.first_cell).tolist():
-            missing = np.isnan(columns[n])
-            recorded = ~missing if missing.any() else slice(None)
-            self._add_tag(int(channels[n]), time_us[recorded], columns[n][recorded])
+        of_racks = np.flatnonzero(channels < self.channels.first_cell).tolist()
+        tags = ((int(channels[n]), columns[n]) for n in of_racks)
+        for has_holes, some in groupby(tags, lambda tag: np.isnan(tag[1]).any()):
+            own, values = zip(*some, strict=True)
+            if not has_holes:
+                self._add_tags(own, time_us, values)
+                continue
+            for channel, column in zip(own, values, strict=True):
+                recorded = ~np.isnan(column)
+                self._add_tags([channel], time_us[recorded], [column[recorded]])
         racks, places = np.divmod(
             channels - self.channels.first_cell, self.channels.site.plant.cells_per_rack
         )
         for number in dict.fromkeys(racks[racks >= 0].tolist()):
             cells = np.flatnonzero(racks == number)
             first = int(channels[cells[0]])
-            self.repeats.see(time_us, columns[cells[0]])
+            self.repeats.see(time_us, [columns[cells[0]]])
             for rows in self._cell_rows(first, time_us):
                 volts, times = self._block(columns, cells, rows), time_us[rows]
                 self.count += len(volts) * len(times)
@@ -171,31 +177,35 @@ class Router:
         self._looked_up[name] = channel
         return channel
 
-    def _add_tag(self, channel: int, time_us: Ints, values: Floats) -> None:
+    def _add_tags(self, channels: Sequence[int], time_us: Ints, columns: Sequence[Floats]) -> None:
+        """Rack tags that have a value at each of these times."""
         if not len(time_us):
             return
-        self.count += len(values)
-        self.repeats.see(time_us, values)
+        self.count += len(time_us) * len(columns)
+        self.repeats.see(time_us, columns)
         first_us, last_us = int(time_us.min()), int(time_us.max())
-        days = _by_day(time_us, first_us, last_us)
-        for fed in (channel, *self.channels.copies.get(channel, ())):
-            group = self.channels.rack(fed).group
+        fed: dict[int, list[tuple[int, Floats]]] = defaultdict(list)
+        for channel, values in zip(channels, columns, strict=True):
+            for one in (channel, *self.channels.copies.get(channel, ())):
+                fed[self.channels.rack(one).group].append((one, values))
+        days = [(rows, time_us[rows]) for rows in _by_day(time_us, first_us, last_us)]
+        for group, tags in fed.items():
             extent = self.extents[group]
-            extent.tags |= tag_bit(*self.channels.key(fed))
             extent.first_us = min(extent.first_us, first_us)
             extent.last_us = max(extent.last_us, last_us)
-            for rows in days:
-                times = time_us[rows]
+            for one, _ in tags:
+                extent.tags |= tag_bit(*self.channels.key(one))
+            for rows, times in days:
                 partition = Partition(day_of(times[0]), group)
                 extent.days.add(partition.day.isoformat())
-                if self._wanted(partition):
-                    self.spool.add(partition, fed, times, values[rows])
+                for one, values in tags if self._wanted(partition) else ():
+                    self.spool.add(partition, one, times, values[rows])
 
     def _add_cells(self, channel: Ints, time_us: Ints, values: Floats) -> None:
         rack = self.channels.rack(int(channel[0]))
         places = (channel - self.channels.first_cell) % self.channels.site.plant.cells_per_rack
         one = np.flatnonzero(channel[:_WATCHED_ROWS] == channel[0])
-        self.repeats.see(time_us[one], values[one])
+        self.repeats.see(time_us[one], [values[one]])
         for rows in self._cell_rows(int(channel[0]), time_us):
             self._cells.add_events(rack, places[rows], time_us[rows], self._volts(values[rows]))
 

@@ -47,11 +47,14 @@ class Spool:
             pieces[channel].append((both[:count], both[count:].view(np.float64)))
         for channel, time_us, values in self._held.pop(partition, ()):
             pieces[channel].append((time_us, values))
-        found = {}
+        found, in_order = {}, None
         while pieces:
             channel, parts = pieces.popitem()
             whole = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-            found[channel] = Events(*whole).tidied()
+            events = Events(*whole)
+            # Tags that are scanned together share one array of times.
+            found[channel] = events if events.time_us is in_order else events.tidied()
+            in_order = found[channel].time_us
         return found
 
     def close(self) -> None:

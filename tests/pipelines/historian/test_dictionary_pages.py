@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from pipelines.historian.files.dictionary_pages import read_dictionaries
+from pipelines.historian.files.dictionary_pages import read_dictionaries, read_labels
 
 
 def written(table, **how):
@@ -54,6 +54,19 @@ def test_the_values_are_those_that_were_written(seed):
     np.testing.assert_array_equal(found, [table[n].to_numpy() for n in columns])
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_the_labels_of_each_row_group_are_those_that_were_written(seed):
+    random = np.random.default_rng(seed)
+    names = np.array([None, "", "Zelle \u00e4", *(f"R{n}" for n in range(2**seed % 300))], object)
+    tags = np.repeat(random.choice(names, 500), random.integers(1, 1 + 2 ** (seed % 8), 500))
+    codec = str(random.choice(["none", "snappy", "zstd"]))
+    table = pa.table({"n": range(len(tags)), "tag": pa.array(tags, pa.string())})
+    source = pa.BufferReader(written(table, compression=codec, row_group_size=len(tags) // 3 + 1))
+    groups = [read_labels(source, pq.read_metadata(source), 1, group) for group in range(3)]
+    assert [labels[code] for labels, codes in groups for code in codes] == tags.tolist()
+    assert read_labels(source, pq.read_metadata(source), 0, 0) is None
+
+
 VOLTS = np.random.default_rng(0).normal(3.7, 0.1, 200_000)
 FEW = pa.table({"a": VOLTS[:500].round(3)})
 
@@ -64,7 +77,6 @@ FEW = pa.table({"a": VOLTS[:500].round(3)})
         (FEW, {"use_dictionary": False}),
         (FEW, {"compression": "gzip"}),
         (FEW, {"data_page_version": "2.0"}),
-        (FEW, {"row_group_size": 100}),
         (pa.table({"a": [3700, 3701]}), {}),
         (pa.table({"a": [[3.7], [3.8]]}), {}),
         (pa.table({"a": [{"b": 3.7}, None]}), {}),

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipelines.errors import InputError
-from pipelines.historian.files import clean_csv, from_parquet, from_text
+from pipelines.historian.files import clean_csv, from_parquet, from_text, tag_runs
 from pipelines.historian.files.turns import take_turns
 from pipelines.reading import coded
 from pipelines.sandbox import PlantSpec, write_site
@@ -59,7 +59,7 @@ def stored(folder, files, zone="UTC"):
         if isinstance(content, str):
             path.write_bytes(content.encode())
         elif isinstance(content, pa.Table):
-            pq.write_table(content, path)
+            pq.write_table(content, path, row_group_size=1000)
         else:
             content.write_parquet(path)
         os.utime(path, (1e9 + age, 1e9 + age))
@@ -150,6 +150,55 @@ def test_parquet_gives_the_same_either_way(kind, writer, tmp_path, monkeypatch):
     monkeypatch.setattr(from_parquet, "_WHOLE_VALUES", 0)
     assert quick[0]
     assert stored(tmp_path / "tolerant", files, "Europe/London") == quick
+
+
+def changed(table, column, row, value):
+    return table.with_columns(table[column].scatter(row, value))
+
+
+LONG_FILES = {
+    "by tag": long,
+    "by time": lambda: long().sort("timestamp"),
+    "newest first": lambda: long().reverse(),
+    "own times": lambda: long().sample(fraction=0.8, seed=1).sort("tag", "timestamp"),
+    "repeated rows": lambda: long().with_columns(pl.col("timestamp").dt.truncate("2m")),
+    "repeated tag": lambda: pl.concat([long()[:600], long()[:300].with_columns(value=3.1), long()]),
+    "no value": lambda: changed(changed(long(), "value", [5, 2000], None), "value", 9, np.nan),
+    "no tag": lambda: changed(long(), "tag", range(300, 600), None),
+    "stranger": lambda: changed(long(), "tag", range(300, 600), "OTHER"),
+    "unit": lambda: changed(long(), "tag", range(3300, 3600), f"{CELL_TAGS[-1]} [mV]"),
+    "no time": lambda: changed(long(), "timestamp", 1500, None),
+    "old time": lambda: changed(long(), "timestamp", [0, 300], datetime(1970, 1, 1, tzinfo=UTC)),
+    "whole numbers": lambda: long().with_columns(pl.col("value").cast(pl.Int32)),
+    "single precision": lambda: long().with_columns(pl.col("value").cast(pl.Float32)),
+    "words": lambda: long().with_columns(pl.col("value").cast(pl.String)),
+    "quality": lambda: long().with_columns(quality=pl.Series(["Good", "Bad"] * 1800)),
+    "wall clock": lambda: london().with_columns(pl.col("timestamp").dt.replace_time_zone(None)),
+    "skipped hour": lambda: changed(
+        long().with_columns(pl.col("timestamp").dt.replace_time_zone(None) - timedelta(1)),
+        "timestamp",
+        3100,
+        datetime(2023, 3, 26, 1, 30),
+    ),
+}
+
+
+@pytest.mark.parametrize("writer", ["polars", "arrow"])
+@pytest.mark.parametrize("kind", LONG_FILES)
+def test_long_parquet_gives_the_same_either_way(kind, writer, tmp_path, monkeypatch):
+    table, taken, real = LONG_FILES[kind](), [], tag_runs.add_if_in_runs
+    files = {"a.parquet": table.to_arrow() if writer == "arrow" else table}
+    monkeypatch.setattr(tag_runs, "_LEAST_ROWS", 100)
+    monkeypatch.setattr(
+        from_parquet, "add_if_in_runs", lambda *a: taken.append(real(*a)) or taken[-1]
+    )
+    quick = stored(tmp_path / "quick", files, "Europe/London")
+    monkeypatch.setattr(from_parquet, "_WHOLE_VALUES", 0)
+    assert stored(tmp_path / "tolerant", files, "Europe/London") == quick
+    assert bool(quick[0]) != (kind == "skipped hour")
+    never = ["by time", "repeated tag", "words", "quality", "wall clock"]
+    never += ["unit", "no time", "skipped hour"] * (writer == "polars")
+    assert any(taken) != (kind in never)
 
 
 def test_the_newest_of_files_read_side_by_side_wins(tmp_path):

@@ -5,7 +5,7 @@ import os
 import re
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,12 +15,13 @@ from pipelines.errors import BessError
 from pipelines.network.proxies import loopback_exempted
 from pipelines.registry import server_checks
 from pipelines.registry.library import load_mlflow
-from pipelines.registry.local import prepare_local_registry
+from pipelines.registry.local import one_transaction, prepare_local_registry
 from pipelines.storage.relocation import REGISTRY_FOLDER, artifact_root
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
     from mlflow.entities.model_registry import ModelVersion, RegisteredModel
+    from mlflow.tracking._model_registry.client import ModelRegistryClient
 
     from pipelines.site import Site
     from pipelines.workdir import Workdir
@@ -57,6 +58,14 @@ class Registry:
         """The client, with its failures turned into one message."""
         with reaching(self.uri):
             yield self.client
+
+    @contextmanager
+    def writing_many(self) -> Iterator["ModelRegistryClient"]:
+        """The client without its check, before each write, that a model is not a prompt."""
+        with self.reaching() as client:
+            models = client._get_registry_client()
+            with one_transaction(models.store) if self.local else nullcontext():
+                yield models
 
     def scratch(self) -> AbstractContextManager[Path]:
         return scratch(self.workdir)

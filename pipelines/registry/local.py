@@ -1,14 +1,19 @@
 """The default registry: a SQLite file and a folder of artifacts in the work directory."""
 
 import sqlite3
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pipelines.compute.progress import waiting
 from pipelines.errors import BessError
 from pipelines.registry.library import load_mlflow
 from pipelines.storage.atomic import write_atomically
 from pipelines.storage.relocation import relocate_registry
+
+if TYPE_CHECKING:
+    from mlflow.store.model_registry.sqlalchemy_store import SqlAlchemyStore
 
 
 def prepare_local_registry(folder: Path) -> str:
@@ -39,6 +44,22 @@ def local_model_names(folder: Path) -> list[str]:
             return [name for (name,) in connection.execute("SELECT name FROM registered_models")]
     except sqlite3.Error:
         return []
+
+
+@contextmanager
+def one_transaction(store: "SqlAlchemyStore") -> Iterator[None]:
+    """What MLflow writes in the block is kept whole or not at all, and waits for the disk once."""
+    from mlflow.store.db.utils import _get_managed_session_maker
+    from sqlalchemy.orm import sessionmaker
+
+    usual = store.ManagedSessionMaker
+    with store.engine.begin() as connection:
+        sessions = sessionmaker(connection, join_transaction_mode="rollback_only")
+        store.ManagedSessionMaker = _get_managed_session_maker(sessions, store.db_type)
+        try:
+            yield
+        finally:
+            store.ManagedSessionMaker = usual
 
 
 def _create(database: Path) -> None:

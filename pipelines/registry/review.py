@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from pydantic import ValidationError
 
 from pipelines.assets import Asset
-from pipelines.compute.progress import track
+from pipelines.compute.progress import counting
 from pipelines.errors import BessError, InputError
 from pipelines.health.model import HealthModel
 from pipelines.registry.client import CHALLENGER, CHAMPION, Registry, scratch
@@ -23,6 +23,7 @@ from pipelines.workdir import Workdir
 
 if TYPE_CHECKING:
     from mlflow.entities.model_registry import ModelVersion
+    from mlflow.tracking._model_registry.client import ModelRegistryClient
 
 PROMOTED, REFUSED, AWAITING = "promoted", "refused", "awaiting approval"
 _PAGE = 100
@@ -115,29 +116,39 @@ class Review:
         wanted = {alias: by_number[number] for alias, number in aliases.items()}
         racks_of = {alias: set(_racks(version)) for alias, version in wanted.items()}
         racks, known = sorted(set().union(*racks_of.values())), self._model_names()
-        for rack in track(racks, "Registering racks", len(racks)):
-            own = {alias: version for alias, version in wanted.items() if rack in racks_of[alias]}
-            self._follow_rack(rack, own, is_new=self.registry.full_name(rack) not in known)
+        with counting("Registering racks", len(racks)) as advance:
+            for first in range(0, len(racks), _PAGE):
+                with self.registry.writing_many() as client:
+                    for rack in racks[first : first + _PAGE]:
+                        own = {alias: v for alias, v in wanted.items() if rack in racks_of[alias]}
+                        self._follow_rack(client, rack, own, known)
+                        advance()
         with self.registry.reaching() as client:
             client.set_registered_model_tag(self._name, "racks_follow", state)
 
-    def _follow_rack(self, rack: str, wanted: Mapping[str, "ModelVersion"], is_new: bool) -> None:
+    def _follow_rack(
+        self,
+        client: "ModelRegistryClient",
+        rack: str,
+        wanted: Mapping[str, "ModelVersion"],
+        known: set[str],
+    ) -> None:
         """Each call to MLflow takes milliseconds, so a new model is not asked what it holds."""
-        name, stored = self.registry.full_name(rack), [] if is_new else self.registry.versions(rack)
+        is_new = (name := self.registry.full_name(rack)) not in known
+        stored = [] if is_new else self.registry.versions(rack)
         own = {version.tags.get("plant_version"): version for version in stored}
-        with self.registry.reaching() as client:
-            if is_new:
-                client.create_registered_model(name)
-            for alias, plant in sorted(wanted.items(), key=lambda item: int(item[1].version)):
-                if (number := str(plant.version)) not in own:
-                    source = f"{str(plant.source).removesuffix(PLANT)}racks/{rack}"
-                    tags = {**plant.tags, "rack_id": rack, "plant_version": number}
-                    own[number] = client.create_model_version(
-                        name, source, str(plant.run_id), tags, description=""
-                    )
-                client.set_registered_model_alias(name, alias, own[number].version)
-            if CHALLENGER not in wanted and not is_new:
-                client.delete_registered_model_alias(name, CHALLENGER)
+        if is_new:
+            client.create_registered_model(name)
+        for alias, plant in sorted(wanted.items(), key=lambda item: int(item[1].version)):
+            if (number := str(plant.version)) not in own:
+                source = f"{str(plant.source).removesuffix(PLANT)}racks/{rack}"
+                tags = {**plant.tags, "rack_id": rack, "plant_version": number}
+                own[number] = client.create_model_version(
+                    name, source, str(plant.run_id), tags, description=""
+                )
+            client.set_registered_model_alias(name, alias, own[number].version)
+        if CHALLENGER not in wanted and not is_new:
+            client.delete_registered_model_alias(name, CHALLENGER)
 
     def _model_names(self) -> set[str]:
         """Those of the site's models."""

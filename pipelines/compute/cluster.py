@@ -6,7 +6,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import islice
@@ -19,6 +19,7 @@ from pipelines.compute.progress import counting, track, waiting
 from pipelines.compute.threads import run_on_threads
 from pipelines.errors import BessError
 from pipelines.site import Site
+from pipelines.storage.atomic import writing_together
 from pipelines.workdir import Workdir
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ _GraphOf = Callable[[int, Callable[..., Any]], list["Task"]]
 _PROCESSES_FROM_WORK = 3000
 _CELLS_PER_WORK = 30
 _QUEUED_PER_THREAD = 8
-_LEAST_TASKS_PER_WORKER, _MOST_BUNDLED = 20, 16
+_LEAST_TASKS_PER_WORKER, _MOST_BUNDLED = 6, 16
 _USUAL_WORKERS = 8
 # With fewer, items that are split into many tasks end in waves, between which workers wait.
 _LEAST_ITEMS_PER_THREAD = 3
@@ -93,29 +94,42 @@ def has_workers() -> bool:
 
 
 def run_tasks(
-    site: Site, workdir: Workdir, task: Callable[[T], R], items: Sequence[T], label: str
+    site: Site,
+    workdir: Workdir,
+    task: Callable[[T], R],
+    items: Sequence[T],
+    label: str,
+    *,
+    together: bool = False,
 ) -> list[R]:
     """Run `task` on each item and return the results in order.
 
     A task may run twice if its worker dies, so it must be safe to repeat. It should write bulky
-    results to the store itself.
+    results to the store itself. If no task reads those, they can go to the disk `together`.
     """
     from dask.task_spec import DataNode, Task
 
-    # Dask spends milliseconds on each task, so a long list goes in bundles.
-    workers = _USUAL_WORKERS if site.dask.scheduler else local_workers(site)
-    each = min(len(items) // (_LEAST_TASKS_PER_WORKER * workers) + 1, _MOST_BUNDLED)
-    bundles = [items[n : n + each] for n in range(0, len(items), each)]
+    bundles = list(_bundled(items, _USUAL_WORKERS if site.dask.scheduler else local_workers(site)))
 
     def graph_of(index: int, call: Callable[..., Any]) -> list[Task]:
-        return [Task(f"task-{uuid.uuid4().hex}", call, _each, task, DataNode(None, bundles[index]))]
+        given = DataNode(None, bundles[index])
+        return [Task(f"task-{uuid.uuid4().hex}", call, _each, task, given, together)]
 
     size = _Size(len(bundles), len(bundles), len(items) * site.plant.racks_per_group)
     return [result for some in _run(site, workdir, graph_of, size, label) for result in some]
 
 
-def _each(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    return [task(item) for item in items]
+def _bundled(items: Sequence[T], workers: int) -> Iterator[Sequence[T]]:
+    """Dask spends milliseconds on each task. The last are small, so that workers end together."""
+    start = 0
+    while left := len(items) - start:
+        size = min(left // (_LEAST_TASKS_PER_WORKER * workers) + 1, _MOST_BUNDLED)
+        yield items[start : (start := start + size)]
+
+
+def _each(task: Callable[[T], R], items: Sequence[T], together: bool) -> list[R]:
+    with writing_together() if together else nullcontext():
+        return [task(item) for item in items]
 
 
 def run_split_tasks(

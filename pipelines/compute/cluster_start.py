@@ -21,6 +21,7 @@ from pipelines.workdir import Workdir
 if TYPE_CHECKING:
     from distributed import Client
 
+_NICENESS = 5
 _LOCAL = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -78,7 +79,15 @@ def connect(site: Site, workdir: Workdir, stack: ExitStack) -> "Client":
             memory_limit=0,
         )
     stack.enter_context(cluster)
-    return stack.enter_context(Client(cluster, set_as_default=False))
+    client = stack.enter_context(Client(cluster, set_as_default=False))
+    client.run(_give_way)
+    return client
+
+
+def _give_way() -> None:
+    """All else waits for what the run does by itself, such as handing out tasks, or training."""
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)
 
 
 def _check_workers(client: "Client", site: Site, store: Store) -> None:

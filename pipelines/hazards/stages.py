@@ -5,7 +5,6 @@ from datetime import timedelta
 from functools import lru_cache, partial
 
 import numpy as np
-import pyarrow as pa
 
 from models.cells.alarms import Excursions
 from pipelines.assets import Asset
@@ -21,6 +20,8 @@ from pipelines.samples.racks import rack_tags, signal_in
 from pipelines.samples.stored import Header, read_header, read_samples
 from pipelines.scope import EVERYTHING, Outcome, Partition, Scope
 from pipelines.site import Site
+from pipelines.storage.atomic import writing_together
+from pipelines.storage.numpy_columns import arrow_table
 from pipelines.storage.store import digest
 from pipelines.storage.tables import RACK_EPISODES, RACK_EXTREMES, SAMPLES, Published
 from pipelines.workdir import Workdir, group_locks
@@ -60,9 +61,10 @@ def watch_racks(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outc
                     due.append((partition, evening, stamp))
         task = partial(_watch, site, workdir)
         if len(due) * site.plant.racks_per_group < _DASK_FROM_RACK_DAYS:
-            list(track(map(task, due), "Hazards", len(due)))
+            with writing_together():
+                list(track(map(task, due), "Hazards", len(due)))
         else:
-            run_tasks(site, workdir, task, due, "Hazards")
+            run_tasks(site, workdir, task, due, "Hazards", together=True)
         return replace(announce_hazards(site, workdir, scope), changed=len(due))
 
 
@@ -124,4 +126,4 @@ def _watch(site: Site, workdir: Workdir, job: tuple[Partition, _Evening, str]) -
         **dict(zip(("level_v", "low_mv", "high_mv"), np.transpose(spreads), strict=True)),
         **alarm_columns(alarms, len(numbers)),
     }
-    workdir.store.write(partition.table(RACK_EXTREMES), pa.table(columns), stamp)
+    workdir.store.write(partition.table(RACK_EXTREMES), arrow_table(columns), stamp)

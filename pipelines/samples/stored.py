@@ -128,11 +128,11 @@ def _read_quickly(store: Store, name: str) -> tuple[Header, list[Ints], Floats] 
 
     content = store.read_packed(name)
     try:
-        footer = pq.read_metadata(pa.BufferReader(content))
+        (reader := pq.ParquetReader()).open(pa.BufferReader(content))
     except (pa.ArrowInvalid, OSError):
         return None
-    found = unpack_tags(content, footer.metadata or {})
-    return found and (_header(footer), *found)
+    found = unpack_tags(content, reader.metadata.metadata or {})
+    return found and (_header(reader.metadata), *found)
 
 
 def _read_by_arrow(store: Store, name: str) -> tuple[Header, list[Ints], Floats]:

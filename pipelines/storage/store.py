@@ -31,12 +31,12 @@ from pipelines.scope import EVERYTHING, Partition, Scope
 from pipelines.storage.atomic import write_atomically
 from pipelines.storage.file_states import States, file_states, remembers_folders, states_digest
 from pipelines.storage.month_copies import through_copy
+from pipelines.storage.stamp_field import STAMP_KEY, stamp_at_end
 
 SMALL_TABLE = {"use_dictionary": False, "write_statistics": False, "compression": "snappy"}
 """How a small table is written. Dictionaries and starting Zstandard would be most of the work."""
 
 _SMALL_BYTES = 2**17
-_STAMP_KEY = "bess.stamp"
 _PARTITION = re.compile(r"(\d{4}-\d\d-\d\d)/G(\d+)")
 _DAY, _FILE = re.compile(r"\d{4}-\d\d-\d\d"), re.compile(r"/G(\d+)[^/]*\.parquet")
 
@@ -66,7 +66,7 @@ def digest_stamps(stamps: Mapping[Partition, str | None]) -> str:
 
 def stamp_in(metadata: Mapping[bytes, bytes] | None) -> str:
     """The stamp in a table's metadata."""
-    return (metadata or {}).get(_STAMP_KEY.encode(), b"").decode()
+    return (metadata or {}).get(STAMP_KEY.encode(), b"").decode()
 
 
 class StoredDay(NamedTuple):
@@ -161,7 +161,7 @@ class Store:
         if not how and arrow.get_total_buffer_size() < _SMALL_BYTES:
             how = SMALL_TABLE
         pq.write_table(
-            arrow.replace_schema_metadata({_STAMP_KEY: stamp}),
+            arrow.replace_schema_metadata({STAMP_KEY: stamp}),
             sink,
             **{"compression": "zstd", "write_page_checksum": True, **how},
         )
@@ -179,7 +179,7 @@ class Store:
 
         A power cut may damage a `spare` table, so its readers must do without it.
         """
-        self._put(self.path(name), pack({_STAMP_KEY: stamp}), spare)
+        self._put(self.path(name), pack({STAMP_KEY: stamp}), spare)
 
     def read_packed(self, name: str) -> memoryview:
         """The bytes of a table that must exist, unchecked."""
@@ -239,6 +239,8 @@ class Store:
 
     def stamp(self, name: str) -> str | None:
         """The table's stamp, or None if there is no such table."""
+        if self.local and (found := stamp_at_end(self.path(name))) is not None:
+            return found
         footer = self.footer(name)
         return None if footer is None else stamp_in(footer.metadata)
 
@@ -247,7 +249,8 @@ class Store:
         path = self.path(name)
         try:
             with pa.OSFile(path) if self.local else self.fs.open(path, block_size=65536) as file:
-                return pq.read_metadata(file)
+                (reader := pq.ParquetReader()).open(file)
+                return reader.metadata
         except FileNotFoundError:
             return None
         # Fetching and parsing are one step above. Done apart, they show which of them failed.

@@ -88,7 +88,7 @@ def _curves(cells: list[LabCell]) -> Iterator[pl.DataFrame]:
             seen = (whole.voltage_v >= SEEN_V[0]) & (whole.voltage_v <= SEEN_V[1])
             charge = RackSeries(*(column[seen] for column in vars(whole).values()))
             row = curve_row(charge, cross_windows(charge, cell.nominal_ah), cell.nominal_ah)
-            yield curve_table(_day(cell, n), {str(Asset(group, 1)): row})
+            yield pl.DataFrame(curve_table(_day(cell, n), {str(Asset(group, 1)): row}))
 
 
 def _as_site(cells: list[LabCell]) -> Site:

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 
 from models.indicators.curve import POINTS, Curve, Shortfall, curve_or_shortfall
 from models.indicators.dsr import Windows
 from models.indicators.steady import average_steady_charges
 from models.robust import middle
 from models.series import RackSeries
+from pipelines.storage.numpy_columns import arrow_table
 
 _POINTS = pl.Array(pl.Float32, POINTS)
 _NUMBERS = (
@@ -76,9 +78,19 @@ def curve_row(
     return row
 
 
-def curve_table(day: date, rows: dict[str, dict[str, Any]]) -> pl.DataFrame:
+def curve_table(day: date, rows: dict[str, dict[str, Any]]) -> pa.Table:
     if not rows:
-        return SCHEMA.to_frame()
-    columns = {name: np.array([row[name] for row in rows.values()]) for name in SCHEMA.names()[2:]}
-    columns |= {name: columns[name].astype(np.float32) for name in _ARRAYS}
-    return pl.DataFrame({"date": [day] * len(rows), "rack_id": list(rows), **columns}, SCHEMA)
+        return SCHEMA.to_frame().to_arrow()
+
+    def column(name: str) -> list[Any]:
+        return [row[name] for row in rows.values()]
+
+    return arrow_table(
+        {
+            "date": np.full(len(rows), np.datetime64(day)),
+            "rack_id": list(rows),
+            **{name: np.array(column(name), float) for name in _NUMBERS},
+            **{name: np.array(column(name), np.float32) for name in _ARRAYS},
+            "shortfall": column("shortfall"),
+        }
+    )

@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
+import pyarrow as pa
 
 from models.indicators.bms_count import capacity_by_soc
 from models.indicators.dsr import cross_windows
@@ -50,7 +50,8 @@ def compute_indicators(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) 
     """Write `windows`, `segments`, `curves` and `rack_watch` for each partition that changed."""
     with workdir.locked(group_locks(site, scope)):
         due = _due(site, workdir.store, scope)
-        counts = run_tasks(site, workdir, partial(_compute, site, workdir), due, "Indicators")
+        task = partial(_compute, site, workdir)
+        counts = run_tasks(site, workdir, task, due, "Indicators", together=True)
     return Outcome(len(due), f"{sum(counts):,} rack-days" if due else "nothing new")
 
 
@@ -90,7 +91,7 @@ def _compute(site: Site, workdir: Workdir, job: _Job) -> int:
 
 def _tables(
     site: Site, workdir: Workdir, partition: Partition, racks: dict[str, RackSeries]
-) -> dict[str, pl.DataFrame]:
+) -> dict[str, pa.Table]:
     capacity_ah = site.cell.capacity_ah
     crossed = {
         (rack, width): cross_windows(series, capacity_ah, width / 1000)

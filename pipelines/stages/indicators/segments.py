@@ -1,18 +1,19 @@
 """The table that One-to-All reads: a row per charge segment of a group, a DSRa column per rack."""
 
 import numpy as np
-import polars as pl
+import pyarrow as pa
 
 from models.indicators.dsr import label_segments, segment_dsra
 from models.series import Floats, RackSeries, same_instants
+from pipelines.storage.numpy_columns import arrow_table
 
 _MIN_SEGMENT_S = 60.0
 
 
-def segment_table(racks: dict[str, RackSeries], capacity_ah: float) -> pl.DataFrame:
+def segment_table(racks: dict[str, RackSeries], capacity_ah: float) -> pa.Table:
     """Segments are those of the group's mean current, so that the racks' rows are aligned."""
     if not racks:
-        return pl.DataFrame(schema={"start_s": pl.Float64, "duration_s": pl.Float32})
+        return arrow_table({"start_s": np.empty(0), "duration_s": np.empty(0, np.float32)})
     base = max(racks.values(), key=len)
     current_a = sum(
         (_current_at(base.time_s, series) for series in racks.values()), np.zeros(len(base))
@@ -26,7 +27,7 @@ def segment_table(racks: dict[str, RackSeries], capacity_ah: float) -> pl.DataFr
     singles = {
         name: x.astype(np.float32) for name, x in ({"duration_s": end_s - start_s} | dsra).items()
     }
-    return pl.DataFrame({"start_s": start_s, **singles})
+    return arrow_table({"start_s": start_s, **singles})
 
 
 def _current_at(time_s: Floats, series: RackSeries) -> Floats:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-import pyarrow as pa
 
 from models.cells.alarms import Warmth, find_excursions, measure_warmth
 from models.series import RackSeries
@@ -11,6 +10,7 @@ from pipelines.hazards.limits import alarm_columns, alarm_limits
 from pipelines.samples.racks import limits_of, read_racks
 from pipelines.scope import Partition
 from pipelines.site import Site
+from pipelines.storage.numpy_columns import arrow_table
 from pipelines.storage.store import digest
 from pipelines.storage.tables import RACK_WATCH
 from pipelines.workdir import Workdir
@@ -51,4 +51,4 @@ def write_watch(
         **dict(zip(Warmth._fields, np.reshape(warmth, (-1, 3)).T, strict=True)),
         **alarm_columns(found, len(racks)),
     }
-    workdir.store.write(partition.table(RACK_WATCH), pa.table(columns), stamp)
+    workdir.store.write(partition.table(RACK_WATCH), arrow_table(columns), stamp)

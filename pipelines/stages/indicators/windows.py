@@ -4,10 +4,12 @@ from datetime import date
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 
 from models.indicators.dsr import Windows, fill_from_neighbours, in_commonest_band
 from models.robust import middle
 from models.series import Floats, Ints
+from pipelines.storage.numpy_columns import arrow_table
 
 WIDTHS_MV = (25, 100)
 
@@ -29,10 +31,10 @@ _BAND_C_RATE = 0.125
 
 def window_table(
     day: date, crossed: dict[tuple[str, int], Windows], capacity_ah: float
-) -> pl.DataFrame:
+) -> pa.Table:
     """`crossed` holds the crossings by rack and width."""
     if not any(len(windows.dsr) for windows in crossed.values()):
-        return SCHEMA.to_frame()
+        return SCHEMA.to_frame().to_arrow()
     keys, joined = sorted(crossed), {}
     ordered = [crossed[key] for key in keys]
     for name in ("low_v", "dsr", "dsrv", "dsra"):
@@ -60,7 +62,7 @@ def window_table(
         **{name: _medians(row, values) for name, values in joined.items()},
         "filled": crossings == 0,
     }
-    return pl.DataFrame(columns, nan_to_null=True)
+    return arrow_table(columns, nan_to_null=True)
 
 
 def _medians(row: Ints, values: Floats) -> np.ndarray:

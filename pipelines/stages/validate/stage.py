@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from itertools import accumulate, chain
-from typing import Any
 
 import polars as pl
 
@@ -17,6 +16,7 @@ from pipelines.site import Site
 from pipelines.stages.validate.coverage import begin_quality_report
 from pipelines.stages.validate.judge import SCHEMA, judge, settings_stamp, summarise
 from pipelines.stages.validate.reasons import repairs, stop_if_plant_wide
+from pipelines.storage.atomic import writing_together
 from pipelines.storage.store import SMALL_TABLE, Store, digest
 from pipelines.storage.tables import QUALITY, SAMPLES
 from pipelines.workdir import Workdir, group_locks
@@ -47,18 +47,18 @@ def validate(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome
 
 
 def _store(store: Store, rows: pl.DataFrame, stamps: Mapping[Partition, str]) -> None:
-    """`rows` come partition by partition. Threads encode one while the disk takes another."""
-    runs, table = (
-        rows.select(pl.struct("date", "group").rle()).to_series().to_list(),
-        rows.to_arrow(),
-    )
+    """`rows` come partition by partition. Threads encode some while the disk takes others."""
+    runs = rows.select(pl.struct("date", "group").rle()).to_series().to_list()
+    table, ends = rows.to_arrow(), list(accumulate(run["len"] for run in runs))
 
-    def write(run: dict[str, Any], end: int) -> None:
-        partition, own = Partition(*run["value"].values()), table[end - run["len"] : end]
-        store.write(partition.table(QUALITY), own, stamps[partition], **SMALL_TABLE)
+    def write(first: int) -> None:
+        with writing_together():
+            for run, end in zip(runs[first::_WRITERS], ends[first::_WRITERS], strict=True):
+                partition, own = Partition(*run["value"].values()), table[end - run["len"] : end]
+                store.write(partition.table(QUALITY), own, stamps[partition], **SMALL_TABLE)
 
     with ThreadPoolExecutor(_WRITERS) as pool:
-        list(pool.map(write, runs, accumulate(run["len"] for run in runs)))
+        list(pool.map(write, range(_WRITERS)))
 
 
 def _summaries(site: Site, workdir: Workdir, batch: list[Partition]) -> Iterable[list[dict]]:

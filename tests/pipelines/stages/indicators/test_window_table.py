@@ -1,6 +1,7 @@
 from datetime import date
 
 import numpy as np
+import polars as pl
 import pytest
 
 from models.indicators.dsr import Windows
@@ -22,7 +23,7 @@ def test_each_window_has_its_medians_and_a_missed_one_is_filled():
             np.repeat(range(10), 3), levels * 10, np.outer(rise, [1, 2, 4]).ravel()
         ),
     }
-    table = window_table(date(2024, 1, 1), racks, capacity_ah=78.0)
+    table = pl.DataFrame(window_table(date(2024, 1, 1), racks, capacity_ah=78.0))
     assert table.schema == SCHEMA
     assert table.drop("date", "dsra").rows() == [
         pytest.approx(row)

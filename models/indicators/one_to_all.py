@@ -16,6 +16,8 @@ MIN_ROWS = 60
 
 # The thesis's.
 _KERNEL_SCALE = 4.2
+# Directions in which the racks differ by less than this share of the most are left out.
+_LEAST_SINGULAR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -162,21 +164,21 @@ def group_totals(scores: Floats) -> Floats:
 
 
 def _fit_linear(others: Floats, own: Floats) -> Floats:
-    from sklearn.linear_model import LinearRegression
-
-    fitted = LinearRegression().fit(others, own)
-    return np.append(fitted.intercept_, fitted.coef_)
+    centre, level = others.mean(axis=0), own.mean()
+    factors = np.linalg.lstsq(others - centre, own - level, _LEAST_SINGULAR)[0]
+    return np.append(level - centre @ factors, factors)
 
 
 def _fit_svr(others: Floats, own: Floats) -> Floats:
-    from sklearn.preprocessing import StandardScaler
     from sklearn.svm import SVR
 
     spread = max(float(np.subtract(*np.quantile(own, [0.75, 0.25]))), 1e-12)
     svr = SVR(gamma=_KERNEL_SCALE**-2, epsilon=spread / 13.49, C=spread / 1.349, tol=spread / 1e3)
-    svr.fit((scaler := StandardScaler()).fit_transform(others), own)
+    mean, scale = others.mean(axis=0), others.std(axis=0)
+    scale[np.ptp(others, axis=0) == 0] = 1.0
+    svr.fit((others - mean) / scale, own)
     support = np.column_stack([svr.dual_coef_[0], svr.support_vectors_])
-    return np.concatenate([svr.intercept_, scaler.mean_, scaler.scale_, support.ravel()])
+    return np.concatenate([svr.intercept_, mean, scale, support.ravel()])
 
 
 def _linear(weights: Floats, others: Floats) -> Floats:

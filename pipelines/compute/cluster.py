@@ -13,10 +13,11 @@ from itertools import islice
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex, TypeVar
 
-from pipelines.compute.cluster_start import connect, local_workers
+from pipelines.compute.cluster_start import WORKER_ENVIRONMENT, connect, local_workers
 from pipelines.compute.libraries import show_compiling
 from pipelines.compute.progress import counting, track, waiting
 from pipelines.compute.threads import run_on_threads
+from pipelines.compute.worker_template import can_copy_workers, worker_template
 from pipelines.errors import BessError
 from pipelines.site import Site
 from pipelines.storage.atomic import writing_together
@@ -71,6 +72,7 @@ def _received(packed: memoryview | bytes) -> _Parcel:
 class _Session:
     stack: ExitStack
     client: "Client | None" = None
+    has_template: bool = False
 
 
 _session: ContextVar[_Session | None] = ContextVar("dask_session", default=None)
@@ -91,6 +93,18 @@ def shared_cluster() -> Iterator[_Session]:
 def has_workers() -> bool:
     """Whether a stage of this run has started a cluster, or connected to one."""
     return bool((session := _session.get()) and session.client)
+
+
+def expect_work(site: Site, partitions: int) -> None:
+    """Later stages will work on so many, so the libraries of local workers may as well load now."""
+    session = _session.get()
+    if not session or session.has_template or session.client or site.dask.scheduler:
+        return
+    if can_copy_workers() and _needs_cluster(
+        site, session, partitions * site.plant.racks_per_group
+    ):
+        session.stack.enter_context(worker_template(WORKER_ENVIRONMENT))
+        session.has_template = True
 
 
 def run_tasks(
@@ -171,7 +185,7 @@ def client_for(site: Site, workdir: Workdir) -> "Client":
     with shared_cluster() as session:
         if session.client is None:
             with waiting("Starting Dask", 4):
-                session.client = connect(site, workdir, session.stack)
+                session.client = connect(site, workdir, session.stack, session.has_template)
         return session.client
 
 

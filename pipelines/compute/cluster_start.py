@@ -30,13 +30,16 @@ _LOCAL = {
     "distributed.admin.tick.interval": "500ms",
     # A group's racks start on one worker, and at Dask's own pace the others join too late.
     "distributed.scheduler.work-stealing-interval": "100ms",
+}
+WORKER_ENVIRONMENT: dict[str, object] = {
     # Dask's own setting hands every freed array back to the system, to be paged in again.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 128 * 2**20,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
+    "MALLOC_TRIM_THRESHOLD_": 128 * 2**20,
+    "MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
     # So does Arrow's allocator, unless it may keep freed memory for this many milliseconds.
-    "distributed.nanny.pre-spawn-environ.MIMALLOC_PURGE_DELAY": 10_000,
-    # The workers fill the cores, and Polars' threads would spin while they wait for one.
-    "distributed.nanny.pre-spawn-environ.POLARS_MAX_THREADS": 1,
+    "MIMALLOC_PURGE_DELAY": 10_000,
+    # The workers fill the cores, and the libraries' threads would spin while they wait for one.
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), 1),
+    "POLARS_MAX_THREADS": 1,
 }
 
 
@@ -44,7 +47,7 @@ def local_workers(site: Site) -> int:
     return site.dask.workers or min(os.cpu_count() or 1, 8)
 
 
-def connect(site: Site, workdir: Workdir, stack: ExitStack) -> "Client":
+def connect(site: Site, workdir: Workdir, stack: ExitStack, has_template: bool) -> "Client":
     """A client that lives as long as `stack`."""
     import dask
     from distributed import Client, LocalCluster
@@ -63,8 +66,10 @@ def connect(site: Site, workdir: Workdir, stack: ExitStack) -> "Client":
             ) from error
         _check_workers(client, site, workdir.store)
         return client
-    scratch = str(workdir.root / "scratch")
-    stack.enter_context(dask.config.set({"temporary-directory": scratch, **_LOCAL}))
+    own = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in WORKER_ENVIRONMENT.items()}
+    own["distributed.worker.multiprocessing-method"] = "forkserver" if has_template else "spawn"
+    own["temporary-directory"] = str(workdir.root / "scratch")
+    stack.enter_context(dask.config.set(_LOCAL | own))
     # The workers already fill the cores; BLAS threads here would only fight them.
     stack.enter_context(threadpool_limits(1))
     with _without_main():

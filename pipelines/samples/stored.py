@@ -97,9 +97,10 @@ def write_samples(store: Store, partition: Partition, tags: Mapping[Key, Events]
 
 def _canonical(parts: list[Floats]) -> Floats:
     """Joined, with one bit pattern for NaN and for zero, so that equal data has an equal stamp."""
-    values, end = np.empty(sum(map(len, parts))), 0
-    for part in parts:
-        np.add(part, 0.0, out=values[end : (end := end + len(part))])
+    pieces = (np.ascontiguousarray(part, np.float64).data for part in parts)
+    # Joining them as bytes spares the threads from taking turns after each part.
+    values = np.frombuffer(bytearray().join(pieces))
+    values += 0.0
     if not (good := np.isfinite(values)).all():
         values[~good] = np.nan
     return values

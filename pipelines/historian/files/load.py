@@ -4,10 +4,12 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cache, partial
 
+from pipelines.compute.cluster import expect_work
 from pipelines.compute.progress import counting
 from pipelines.errors import InputError
 from pipelines.historian.files.export import Export, Version
@@ -35,7 +37,7 @@ _SHOWN_ERRORS = 5
 # Each holds a file's samples, which is up to half a gigabyte.
 _MOST_READERS = 6
 # Some work while the others wait for the disk.
-_WRITERS = 4
+_WRITERS = 3
 
 
 @dataclass
@@ -90,6 +92,7 @@ class _Load:
         self.saved_at = time.monotonic()
         self.writing: _Writing | None = None
         self.unlisted = Unlisted()
+        self.written, self.expect_work = 0, partial(copy_context().run, expect_work, site)
 
     def run(self, newest: int) -> Tally:
         exports, self.tally.warnings = find_exports(self.site, self.workdir.root)
@@ -285,6 +288,8 @@ class _Load:
             self.tally.note(partition, before, after)
             conflicts += differing
         writing.spool.close()
+        self.written += len(writing.jobs)
+        self.expect_work(self.written)
         if conflicts:
             names = [name for _, name in sorted({*writing.rivals, writing.export[:2]})]
             order = " over ".join(reversed(names[-_SHOWN_ERRORS:]))

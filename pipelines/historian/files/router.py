@@ -132,7 +132,8 @@ class Router:
         """Tags that share their timestamps."""
         of_racks = np.flatnonzero(channels < self.channels.first_cell).tolist()
         tags = ((int(channels[n]), columns[n]) for n in of_racks)
-        for has_holes, some in groupby(tags, lambda tag: np.isnan(tag[1]).any()):
+        is_full = isinstance(columns, np.ndarray) and bool(of_racks) and not np.isnan(columns).any()
+        for has_holes, some in groupby(tags, lambda tag: not is_full and np.isnan(tag[1]).any()):
             own, values = zip(*some, strict=True)
             if not has_holes:
                 self._add_tags(own, time_us, values)

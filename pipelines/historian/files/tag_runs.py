@@ -48,8 +48,11 @@ def add_if_in_runs(
     if np.isnan(values).any():
         values = np.where(np.isnan(values), BAD, values)
     for (first, last), shared in zip(pairwise([*firsts, len(starts)]), times, strict=True):
-        if runs := [n for n in range(first, last) if own[n] != UNKNOWN]:
-            intake.add_columns(own[runs], shared, [values[bounds[n] : bounds[n + 1]] for n in runs])
+        table = values[bounds[first] : bounds[last]].reshape(last - first, -1)
+        if (known := own[first:last] != UNKNOWN).any():
+            intake.add_columns(
+                own[first:last][known], shared, table if known.all() else table[known]
+            )
     return True
 
 

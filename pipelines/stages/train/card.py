@@ -1,5 +1,6 @@
 """What a reviewer reads about a version: its model card and its plots."""
 
+import importlib
 import os
 import re
 from collections.abc import Mapping
@@ -16,6 +17,7 @@ from pipelines.health.model import HealthModel, later_labels
 from pipelines.health.sources import KINDS
 from pipelines.site import Site
 from pipelines.stages.train.compare import Errors
+from pipelines.workdir import Workdir
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,9 +98,14 @@ def _spare_lithium(model: HealthModel) -> list[str]:
     return lines
 
 
-def write_plots(course: Course, folder: Path, cache: Path) -> None:
-    # Matplotlib would otherwise write its font list to the home folder.
-    os.environ.setdefault("MPLCONFIGDIR", str(cache))
+def load_matplotlib(workdir: Workdir) -> None:
+    # It would otherwise write its font list to the home folder.
+    os.environ.setdefault("MPLCONFIGDIR", str(workdir.root / "scratch" / "matplotlib"))
+    importlib.import_module("matplotlib.figure")
+
+
+def write_plots(course: Course, folder: Path, workdir: Workdir) -> None:
+    load_matplotlib(workdir)
     from matplotlib.figure import Figure
 
     model = course.model

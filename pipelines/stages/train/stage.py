@@ -19,7 +19,7 @@ from pipelines.registry.review import AWAITING, PROMOTED, REFUSED, Review, layou
 from pipelines.registry.standing import read_standing
 from pipelines.scope import EVERYTHING, Outcome, Partition, Scope
 from pipelines.site import Site
-from pipelines.stages.train.card import write_card, write_plots
+from pipelines.stages.train.card import load_matplotlib, write_card, write_plots
 from pipelines.stages.train.compare import compare_candidates, prefer_learner
 from pipelines.stages.train.fit import fit_methods
 from pipelines.stages.train.gate import Verdict, judge_challenger, score_tests
@@ -71,10 +71,11 @@ def train(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
 
 
 def prepare_first_training(site: Site, workdir: Workdir, scope: Scope) -> None:
-    """Loading MLflow and making its database take seconds, and need no indicators."""
+    """Loading the libraries and making the registry take seconds, and need no indicators."""
     if not site.model.tracking_uri and not (workdir.root / FOLDER).exists():
         Registry.open(site, workdir)
         importlib.import_module("mlflow.pyfunc")
+        load_matplotlib(workdir)
 
 
 def _due(
@@ -137,6 +138,6 @@ def _challenge(
     with review.registry.scratch() as folder:
         save_models(course.model, changes, [str(rack) for rack in site.plant.racks], folder)
         (folder / "model-card.md").write_text(card, "utf-8")
-        write_plots(course, folder, cache=folder.parent / "matplotlib")
+        write_plots(course, folder, review.registry.workdir)
         review.add(folder, tags, metrics, card)
     return tags

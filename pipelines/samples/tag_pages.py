@@ -9,6 +9,7 @@ import base64
 import json
 import zlib
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +75,7 @@ def pack_tags(
 
     `schema` has a dictionary of labels, a time in microseconds and a float, all required.
     """
-    columns = [_labels(labels, list(map(len, time_us))), _times(time_us), _values(values)]
+    columns = [_labels(tuple(labels), tuple(map(len, time_us))), _times(time_us), _values(values)]
     body, at, places, first = bytearray(MAGIC), len(MAGIC), [], dict[int, int]()
     for pages in (pages for column in columns for pages in column.pages):
         places.append((first.setdefault(id(pages), at), len(pages.content), *pages[1:]))
@@ -175,7 +176,8 @@ def _page(plain: bytes | memoryview, count: int, encoding: int | None) -> _Pages
     return _Pages(header + packed, len(header) + len(plain), count, len(header))
 
 
-def _labels(labels: Sequence[str], sizes: Sequence[int]) -> _Column:
+@lru_cache(1)
+def _labels(labels: tuple[str, ...], sizes: tuple[int, ...]) -> _Column:
     spelt = b"".join(len(name).to_bytes(4, "little") + name for name in map(str.encode, labels))
     runs = b"".join(unsigned(size << 1) + n.to_bytes(2, "little") for n, size in enumerate(sizes))
     pages = [
@@ -186,11 +188,18 @@ def _labels(labels: Sequence[str], sizes: Sequence[int]) -> _Column:
 
 
 def _times(time_us: Sequence[Ints]) -> _Column:
-    """Arrow encodes each array once, as a row group, whose pages are then used as they are."""
-    distinct, sink = {id(times): times for times in time_us}, pa.BufferOutputStream()
+    distinct = {id(times): times for times in time_us}
+    encoded = dict(zip(distinct, _encoded(*map(bytes, distinct.values())), strict=True))
+    pages = [encoded[id(times)] for times in time_us]
+    return _Column(parquet.INT64, parquet.TIMESTAMP_MICROS, parquet.DELTA_BINARY_PACKED, pages)
+
+
+@lru_cache(1)
+def _encoded(*distinct: bytes) -> list[_Pages]:
+    """Arrow encodes each as a row group. The next group of racks mostly has the same times."""
     schema, footers = pa.schema([pa.field("time", pa.int64(), False)]), list[pq.FileMetaData]()
     with pq.ParquetWriter(
-        sink,
+        sink := pa.BufferOutputStream(),
         schema,
         use_dictionary=False,
         column_encoding="DELTA_BINARY_PACKED",
@@ -202,34 +211,31 @@ def _times(time_us: Sequence[Ints]) -> _Column:
         write_batch_size=_PAGE_ROWS,
         metadata_collector=footers,
     ) as writer:
-        for times in distinct.values():
-            array = pa.Array.from_buffers(pa.int64(), len(times), [None, pa.py_buffer(times)])
-            writer.write_table(pa.table([array], schema=schema), len(times))
-    file, encoded = sink.getvalue(), {}
-    for n, key in enumerate(distinct):
-        chunk = footers[0].row_group(n).column(0)
-        content = file.slice(chunk.data_page_offset, chunk.total_compressed_size)
-        encoded[key] = _Pages(content.to_pybytes(), chunk.total_uncompressed_size, chunk.num_values)
-    pages = [encoded[id(times)] for times in time_us]
-    return _Column(parquet.INT64, parquet.TIMESTAMP_MICROS, parquet.DELTA_BINARY_PACKED, pages)
+        for times in distinct:
+            array = pa.Array.from_buffers(pa.int64(), len(times) // 8, [None, pa.py_buffer(times)])
+            writer.write_table(pa.table([array], schema=schema), len(array))
+    file, encoded = sink.getvalue(), []
+    for chunk in (footers[0].row_group(n).column(0) for n in range(len(distinct))):
+        content = file.slice(chunk.data_page_offset, chunk.total_compressed_size).to_pybytes()
+        encoded.append(_Pages(content, chunk.total_uncompressed_size, chunk.num_values))
+    return encoded
 
 
 def _read_times(distinct: list[_Pages]) -> list[Ints]:
-    """Arrow decodes them, as a file of their own."""
-    if not distinct:
-        return []
     ends = np.cumsum([pages.rows for pages in distinct])
-    footer = _footer(
-        {"time": _Column(parquet.INT64, None, parquet.DELTA_BINARY_PACKED, distinct)},
-        int(ends[-1]),
-        {},
-    )
+    return np.split(_decoded(*distinct).copy(), ends[:-1]) if distinct else []
+
+
+@lru_cache(1)
+def _decoded(*distinct: _Pages) -> Ints:
+    """Arrow decodes them, as a file of their own."""
+    column = _Column(parquet.INT64, None, parquet.DELTA_BINARY_PACKED, list(distinct))
+    footer = _footer({"time": column}, sum(pages.rows for pages in distinct), {})
     (reader := pq.ParquetReader()).open(
         pa.BufferReader(b"".join([MAGIC, *(pages.content for pages in distinct), footer]))
     )
     times = reader.read_column(0).combine_chunks()
-    # Writable, since Numba would compile each kernel again for Arrow's read-only views.
-    return np.split(np.frombuffer(times.buffers()[1], np.int64, len(times)), ends[:-1])
+    return np.frombuffer(times.buffers()[1], np.int64, len(times))
 
 
 def _values(values: Floats) -> _Column:

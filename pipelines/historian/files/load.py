@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import dataclass, field
 from datetime import date
-from functools import cache, partial
+from functools import lru_cache, partial
 
 from pipelines.compute.cluster import expect_work
 from pipelines.compute.progress import counting
@@ -92,6 +92,8 @@ class _Load:
         self.saved_at = time.monotonic()
         self.writing: _Writing | None = None
         self.unlisted = Unlisted()
+        # The files mostly hold the same names, and so do the groups' ledgers.
+        self.telling = lru_cache(4)(self.channels.telling_names)
         self.written, self.expect_work = 0, partial(copy_context().run, expect_work, site)
 
     def run(self, newest: int) -> Tally:
@@ -225,9 +227,7 @@ class _Load:
 
     def _start(self, export: Export, read: _Read) -> _Writing:
         router, writing = read.router, _Writing(export, read.router.spool)
-        numbered = self.channels.telling_names(router.names)
-        # The groups' ledgers mostly hold the same names.
-        telling = cache(self.channels.telling_names)
+        numbered = self.telling(tuple(router.names))
         for group, due in read.due.items():
             ledger = self.ledgers[group]
             if due is None:
@@ -235,7 +235,7 @@ class _Load:
                 record.content, record.units = export.content, read.units
                 record.seen = export.seen if export.seen != export.version else None
                 record.millivolts = router.millivolts.alarmed
-                ledger.numbered = telling((*ledger.numbered, *numbered))
+                ledger.numbered = self.telling((*ledger.numbered, *numbered))
                 ledger.signals |= router.signals
                 ledger.strangers = sorted({*ledger.strangers, *router.strangers})[:300]
             record = ledger.files[export.name]

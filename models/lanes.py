@@ -150,3 +150,43 @@ def aligned(size: int) -> Floats:
     room = np.empty(size + LANES)
     start = -np.int64(room.ctypes.data // 8) % LANES
     return room[start : start + size]
+
+
+@njit(cache=True, nogil=True)
+def gram(table: Floats) -> Floats:
+    """A table's transpose times the table. BLAS takes thrice as long over some dozens of columns.
+
+    Parameters
+    ----------
+    table
+        With at least sixteen columns.
+
+    Returns
+    -------
+    products
+        Of each pair of columns.
+    """
+    rows, width = table.shape
+    if width < 2 * LANES:
+        raise ValueError("the table is too narrow")
+    found, flat = np.empty((width, width)), np.ascontiguousarray(table).reshape(-1)
+    for top in range(0, width, 4):
+        # The last blocks overlap those before them.
+        i = min(top, width - 4)
+        for left in range(0, i + 4, 2 * LANES):
+            j = min(left, width - 2 * LANES)
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = each(0.0)
+            for row in range(rows):
+                a, b = load(flat, row * width + j), load(flat, row * width + j + LANES)
+                at = np.uint64(row * width + i)
+                x0, x1 = flat[at], flat[at + np.uint64(1)]
+                x2, x3 = flat[at + np.uint64(2)], flat[at + np.uint64(3)]
+                a0, a1, a2, a3 = a0 + x0 * a, a1 + x1 * a, a2 + x2 * a, a3 + x3 * a
+                b0, b1, b2, b3 = b0 + x0 * b, b1 + x1 * b, b2 + x2 * b, b3 + x3 * b
+            for n, (a, b) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
+                store(found, (i + n) * width + j, a)
+                store(found, (i + n) * width + j + LANES, b)
+    for i in range(width):
+        for j in range(i):
+            found[j, i] = found[i, j]
+    return found

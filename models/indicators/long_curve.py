@@ -33,6 +33,7 @@ from models.indicators.blocks import (
 )
 from models.indicators.curve import MIN_SWING, POINTS, PULSE_S, Curve
 from models.indicators.two_electrodes import fit_two_electrodes
+from models.lanes import gram
 from models.series import Floats, Ints, RackSeries
 
 MAX_HOLE_S = 300.0
@@ -325,7 +326,7 @@ class _Regression:
         size = linear.shape[1] - len(DYNAMICS_SD)
         noise = ALIKE * (LEAST_MISFIT_V**2 + (0.0 if isnan(self.rms_v) else self.rms_v**2))
         weighted = linear if (weight == 1).all() else linear * root
-        normal = weighted.T @ weighted + roughness(size, _STIFFNESS, len(DYNAMICS_SD))
+        normal = gram(weighted) + roughness(size, _STIFFNESS, len(DYNAMICS_SD))
         add_diagonal(normal, noise / DYNAMICS_SD**2)
         factor, failed = lapack.dpotrf(normal, lower=True)
         if failed:
@@ -346,7 +347,7 @@ class _Regression:
         moves = self._moves * (slope[:, None] * root)
         moves -= weighted @ lapack.dpotrs(factor, weighted.T @ moves, lower=True)[0]
         precision = 1 / (ALIKE * (self.rms_v**2 + 1e-8))
-        hessian = precision * (moves.T @ moves) + np.diag(self._prior)
+        hessian = precision * gram(moves) + np.diag(self._prior)
         gradient = precision * (root[:, 0] * residual) @ moves - self._prior * odd
         hessian += later.T @ later / _FULL_SD**2
         gradient -= later.T @ apart / _FULL_SD**2

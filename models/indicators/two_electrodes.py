@@ -30,6 +30,7 @@ from models.indicators.blocks import (
     robust_weights,
     roughness,
 )
+from models.lanes import gram
 from models.series import Floats
 
 # The terms inside the curves, with the mean and SD of each. Those of the count come after them.
@@ -180,10 +181,10 @@ class _Regression:
         linear, position, _ = self._positive(inner)
         voltage, size = self._blocks.voltage, linear.shape[1] - len(_DYNAMICS_SD)
         penalty = self._penalty(size, noise)[: linear.shape[1], : linear.shape[1]]
-        plain = _solved(_cholesky(linear.T @ linear + penalty), linear.T @ voltage)
+        plain = _solved(_cholesky(gram(linear) + penalty), linear.T @ voltage)
         slope = splines.evaluate(plain[:size], position)[1] / KNOT
         shared = np.column_stack([linear, self._moves * slope[:, None]])
-        normal = shared.T @ shared
+        normal = gram(shared)
         normal[: len(penalty), : len(penalty)] += penalty
         add_diagonal(normal, noise / self._sd[_LAGS.start :] ** 2)
         inverse = lapack.dtrtri(_cholesky(normal), lower=True)[0]
@@ -277,7 +278,7 @@ class _Regression:
         linear *= root[:, None]
         noise = ALIKE * (LEAST_MISFIT_V**2 + rms_v**2) / self._merged
         penalty = self._penalty(size, noise)
-        factor = _cholesky(linear.T @ linear + penalty)
+        factor = _cholesky(gram(linear) + penalty)
         terms = _solved(factor, linear.T @ voltage)
         misfit, factors = voltage - linear @ terms, terms[-len(_NEGATIVE) :] + _NEGATIVE
 
@@ -290,7 +291,7 @@ class _Regression:
         explained = blas.dtrsm(
             1.0, factor, (linear.T @ moves).T, side=1, lower=True, trans_a=True
         ).T
-        hessian = moves.T @ moves - explained.T @ explained
+        hessian = gram(moves) - explained.T @ explained
         add_diagonal(hessian, noise / self._sd**2)
         odd, own = (inner - self._expected) / self._sd, _cholesky(hessian)
         change = _solved(own, moves.T @ misfit - noise * odd / self._sd)

@@ -9,6 +9,7 @@ from models.lanes import (
     aligned,
     between,
     each,
+    gram,
     greater,
     least,
     lesser,
@@ -47,3 +48,9 @@ def test_an_aligned_array_begins_a_cache_line():
     arrays = [aligned(size) for size in range(1, 50)]
     assert [len(array) for array in arrays] == list(range(1, 50))
     assert {array.ctypes.data % 64 for array in arrays} == {0}
+
+
+@pytest.mark.parametrize("width", range(16, 70))
+def test_the_products_of_a_tables_columns(width):
+    table = np.random.default_rng(width).normal(size=(width % 13 * 9, width))
+    np.testing.assert_allclose(gram(table), table.T @ table, atol=1e-12)

@@ -20,6 +20,8 @@ _CLOCK = (
 )
 _ISO = r"20[0-9]{2}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-5][0-9]"
 _NUMBER = r"^\d+(?:[.,]\d*)?(?:[eE]\+?\d+)?$"
+# So few take less time than loading what Arrow needs to find their repeats.
+_FEW_CELLS = 1000
 
 
 class Times(NamedTuple):
@@ -49,6 +51,8 @@ def observe_times(cells: pl.Series, spelling: Spelling) -> None:
 
 def parse_times(cells: pl.Series, spelling: Spelling, zone: str) -> Times:
     """Read a column of text. `zone` gives the meaning of labels such as BST."""
+    if len(cells) <= _FEW_CELLS:
+        return _parse_distinct(cells.fill_null(""), spelling, zone)
     # Tags share their timestamps, so each spelling is parsed once.
     coded = cells.fill_null("").to_arrow().dictionary_encode()
     index = coded.indices.to_numpy()

@@ -29,6 +29,7 @@ _LONG_ROWS = 250_000
 _WIDE_VALUES = 6_000_000
 _WHOLE_VALUES = 12_000_000
 _NUMBERS = (pl.Float64, pl.Float32, pl.Int64, pl.Int32, pl.Int16, pl.UInt16)
+_last_stamps: dict[object, pl.Series] = {}
 
 
 def read_parquet_export(path: Path, intake: Intake) -> None:
@@ -79,7 +80,7 @@ def _add_if_clean(
     if footer.num_row_groups == 1:
         values = read_dictionaries(source, footer, (order + (order >= at)).tolist())
     if values is not None and footer.schema.column(at).path == time:
-        stamps = pl.Series(bare.read_all([at], use_threads=False)[0])
+        stamps = _read_stamps(source, bare, at)
     elif spelt := _read_numbers(path, time, [names[n] for n in order.tolist()], len(names)):
         stamps, values = spelt
     else:
@@ -89,6 +90,20 @@ def _add_if_clean(
     except CellError as error:
         raise InputError(f"{path}, row {error.row + 1}: {error}") from None
     return True
+
+
+def _read_stamps(source: pa.NativeFile, bare: pq.ParquetReader, at: int) -> pl.Series:
+    """Of a file with one row group. The racks' files of a day mostly hold the same bytes here."""
+    chunk, column = bare.metadata.row_group(0).column(at), bare.metadata.schema.column(at)
+    first = chunk.dictionary_page_offset or chunk.data_page_offset
+    if not 0 < first < first + chunk.total_compressed_size <= source.size():
+        raise OSError("its times lie outside it")
+    kind = column.logical_type.to_json(), column.max_definition_level, chunk.compression
+    key = kind, chunk.num_values, source.read_at(chunk.total_compressed_size, first)
+    if (stamps := _last_stamps.get(key)) is None:
+        _last_stamps.clear()
+        stamps = _last_stamps[key] = pl.Series(bare.read_all([at], use_threads=False)[0])
+    return stamps.clone()
 
 
 def _read_numbers(

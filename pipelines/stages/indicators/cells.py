@@ -25,6 +25,7 @@ from pipelines.scope import EVERYTHING, Outcome, Partition, Scope
 from pipelines.site import Site
 from pipelines.stages.indicators.cell_scan import Columns, RackScan, scan_rack
 from pipelines.stages.indicators.watch import watch_stamp, write_watch
+from pipelines.storage.numpy_columns import arrow_table
 from pipelines.storage.store import Store, digest
 from pipelines.storage.tables import (
     CELL_EPISODES,
@@ -164,14 +165,15 @@ def store_group(site: Site, store: Store, job: Job, scans: Sequence[RackScan]) -
         columns = {
             "date": np.full(len(columns["rack"]), np.datetime64(job.partition.day))
         } | columns
-        fields = [pa.field(k, pa.from_numpy_dtype(v.dtype), False) for k, v in columns.items()]
+        table = arrow_table(columns)
+        required = pa.schema(field.with_nullable(False) for field in table.schema)
         encodings = {
             key: "BYTE_STREAM_SPLIT" if values.dtype.kind == "f" else "DELTA_BINARY_PACKED"
             for key, values in columns.items()
         }
         store.write(
             job.partition.table(name),
-            pa.table(list(columns.values()), schema=pa.schema(fields)),
+            pa.Table.from_arrays(table.columns, schema=required),
             job.cell_stamp,
             use_dictionary=False,
             column_encoding=encodings,

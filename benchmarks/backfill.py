@@ -3,8 +3,8 @@
     python -m benchmarks.backfill FOLDER [DAYS [OTHER_CHECKOUT]]
 
 FOLDER keeps the simulated exports (about 3 GB for 540 days) for the next time. Another checkout
-runs the same backfill first, and the ratio of the two wall times is printed. Each checkout compiles
-its kernels on a small plant before it is timed.
+takes three turns with this one at the same backfill, and the median ratio of their wall times
+counts. Each checkout compiles its kernels on a small plant before it is timed.
 """
 
 import os
@@ -24,6 +24,7 @@ from pipelines.compute.progress import track
 from pipelines.sandbox import Fault, PlantSpec, rack_truth, write_day, write_site
 
 _HERE = Path(__file__).parents[1]
+_TURNS = 3
 _FIGURES = "{}: {:.0f} s, {:.2f} GB, {:.0f} processor-seconds"
 
 
@@ -58,10 +59,14 @@ def measure(site_file: Path, workdir: Path, checkout: Path = _HERE) -> tuple[flo
     return time.monotonic() - began, peak / 1e9, sum(os.times()[2:4]) - used_s
 
 
-def from_nothing(site_file: Path, workdir: Path, checkout: Path) -> tuple[float, float, float]:
-    small = replace(full_plant(1), groups=1, racks_per_group=4, days=(0, 1, 40, 41), faults=())
+def compile_kernels(checkout: Path) -> None:
+    """On enough rack-days that some need the second fit."""
+    small = replace(full_plant(1), groups=1, days=(*range(10), 40, 41), faults=())
     with TemporaryDirectory() as folder:
         measure(write_site(small, Path(folder)), Path(folder) / "work", checkout)
+
+
+def from_nothing(site_file: Path, workdir: Path, checkout: Path) -> tuple[float, float, float]:
     shutil.rmtree(workdir, ignore_errors=True)
     return measure(site_file, workdir, checkout)
 
@@ -70,8 +75,14 @@ def main(folder: Path, days: int, other: Path | None = None) -> None:
     spec, workdir = full_plant(days), folder / "work"
     site_file, next_day = export(spec, folder), spec.date_of(days)
     (folder / "historian" / f"{next_day}.parquet").unlink(missing_ok=True)
-    theirs = other and from_nothing(site_file, folder / "other-work", other)
-    backfill = from_nothing(site_file, workdir, _HERE)
+    for checkout in filter(None, (other, _HERE)):
+        compile_kernels(checkout)
+    turns = []
+    for _ in range(_TURNS if other else 1):
+        theirs = other and from_nothing(site_file, folder / "other-work", other)
+        backfill = from_nothing(site_file, workdir, _HERE)
+        turns.append((theirs[0] / backfill[0] if theirs else 0.0, backfill, theirs))
+    ratio, backfill, theirs = sorted(turns)[len(turns) // 2]
     write_day(spec, folder / "historian", next_day)
     daily = measure(site_file, workdir)
 
@@ -82,7 +93,8 @@ def main(folder: Path, days: int, other: Path | None = None) -> None:
     print(_FIGURES.format(f"backfill of {days} days", *backfill))
     if theirs:
         print(_FIGURES.format(f"the same in {other}", *theirs))
-        print(f"this checkout is {theirs[0] / backfill[0]:.2f} times as fast")
+        each = ", ".join(f"{turn[0]:.2f}" for turn in turns)
+        print(f"this checkout is {ratio:.2f} times as fast (in each turn: {each})")
     print(_FIGURES.format("next daily run", *daily), f"({daily[2] / backfill[2]:.1%} of those)")
     print(f"work directory: {len(sizes):,} files, {sum(sizes) / 1e9:.1f} GB")
     print(f"mean absolute SOH error: {error:.2f} points")

@@ -17,7 +17,7 @@ from pipelines.compute.cluster_start import WORKER_ENVIRONMENT, connect, local_w
 from pipelines.compute.libraries import show_compiling
 from pipelines.compute.progress import counting, track, waiting
 from pipelines.compute.threads import run_on_threads
-from pipelines.compute.worker_template import can_copy_workers, worker_template
+from pipelines.compute.worker_template import start_template
 from pipelines.errors import BessError
 from pipelines.site import Site
 from pipelines.storage.atomic import writing_together
@@ -100,11 +100,8 @@ def expect_work(site: Site, partitions: int) -> None:
     session = _session.get()
     if not session or session.has_template or session.client or site.dask.scheduler:
         return
-    if can_copy_workers() and _needs_cluster(
-        site, session, partitions * site.plant.racks_per_group
-    ):
-        session.stack.enter_context(worker_template(WORKER_ENVIRONMENT))
-        session.has_template = True
+    if _needs_cluster(site, session, partitions * site.plant.racks_per_group):
+        session.has_template = start_template(WORKER_ENVIRONMENT, session.stack)
 
 
 def run_tasks(

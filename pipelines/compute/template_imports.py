@@ -1,20 +1,19 @@
-"""Importing this makes a process the `worker_template`.
+"""Importing this makes a process the template of `worker_template`.
 
 Polars is left to each worker, as it starts a thread that the copies would lack.
 """
 
-import atexit
 import gc
 import importlib
-import os
+import signal
 
 from pipelines.compute.libraries import tune_for_one_command
 
 _LIBRARIES = ("distributed", "fsspec", "pyarrow.parquet", "pydantic", "scipy.linalg", "sklearn.svm")
 
 tune_for_one_command()
-# The run waits for its end, and it has nothing to put away.
-atexit.register(os._exit, 0)
+# Ctrl-C is for the run, which then ends this process.
+signal.signal(signal.SIGINT, signal.SIG_IGN)
 gc.disable()
 for name in _LIBRARIES:
     importlib.import_module(name)

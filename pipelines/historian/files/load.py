@@ -94,7 +94,7 @@ class _Load:
         self.unlisted = Unlisted()
         # The files mostly hold the same names, and so do the groups' ledgers.
         self.telling = lru_cache(4)(self.channels.telling_names)
-        self.written, self.expect_work = 0, partial(copy_context().run, expect_work, site)
+        self.written, self.context = 0, copy_context()
 
     def run(self, newest: int) -> Tally:
         exports, self.tally.warnings = find_exports(self.site, self.workdir.root)
@@ -289,7 +289,7 @@ class _Load:
             conflicts += differing
         writing.spool.close()
         self.written += len(writing.jobs)
-        self.expect_work(self.written)
+        self.context.run(expect_work, self.site, self.written)
         if conflicts:
             names = [name for _, name in sorted({*writing.rivals, writing.export[:2]})]
             order = " over ".join(reversed(names[-_SHOWN_ERRORS:]))

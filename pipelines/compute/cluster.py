@@ -118,13 +118,12 @@ def run_tasks(
     A task may run twice if its worker dies, so it must be safe to repeat. It should write bulky
     results to the store itself. If no task reads those, they can go to the disk `together`.
     """
-    from dask.task_spec import DataNode, Task
+    from dask.task_spec import Task
 
     bundles = list(_bundled(items, _USUAL_WORKERS if site.dask.scheduler else local_workers(site)))
 
     def graph_of(index: int, call: Callable[..., Any]) -> list[Task]:
-        given = DataNode(None, bundles[index])
-        return [Task(f"task-{uuid.uuid4().hex}", call, _each, task, given, together)]
+        return [Task(f"task-{uuid.uuid4().hex}", call, _Bundle(task, bundles[index], together))]
 
     size = _Size(len(bundles), len(bundles), len(items) * site.plant.racks_per_group)
     return [result for some in _run(site, workdir, graph_of, size, label) for result in some]
@@ -138,9 +137,19 @@ def _bundled(items: Sequence[T], workers: int) -> Iterator[Sequence[T]]:
         yield items[start : (start := start + size)]
 
 
-def _each(task: Callable[[T], R], items: Sequence[T], together: bool) -> list[R]:
-    with writing_together() if together else nullcontext():
-        return [task(item) for item in items]
+@dataclass(frozen=True)
+class _Bundle:
+    task: Callable[[Any], Any]
+    items: Sequence[Any]
+    together: bool
+
+    def __call__(self) -> list[Any]:
+        with writing_together() if self.together else nullcontext():
+            return [self.task(item) for item in self.items]
+
+    def __dask_tokenize__(self) -> str:
+        """Its task has a key of its own, and Dask would pickle the site twice to make a digest."""
+        return "bundle"
 
 
 def run_split_tasks(

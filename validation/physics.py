@@ -108,11 +108,12 @@ def charge_swing(series: RackSeries, limits: Limits) -> tuple[float, float]:
         return 0.0, limits.most_swing
     charge, starts = _charge(series, limits.idle_a, limits), _starts(series)
     swings = np.maximum.reduceat(charge, starts) - np.minimum.reduceat(charge, starts)
-    n = int(np.argmax(swings))
+    n = int(swings.argmax())
     if limits.plateau or limits.floats:
         return float(swings[n]), limits.most_swing
-    range_v = np.ptp(series.voltage_v[starts[n] : np.append(starts, len(series))[n + 1]])
-    return float(swings[n]), float(np.clip(range_v / _LEAST_SLOPE_V, 0.8, limits.most_swing))
+    volts = series.voltage_v[starts[n] : starts[n + 1] if n + 1 < len(starts) else None]
+    most = float(volts.max() - volts.min()) / _LEAST_SLOPE_V
+    return float(swings[n]), min(max(most, 0.8), limits.most_swing)
 
 
 def current_shortfall(series: RackSeries, limits: Limits) -> float:
@@ -165,4 +166,5 @@ def _count(time_s: Floats, current_a: Floats, joined: Bools, idle_a: float) -> F
 
 
 def _starts(series: RackSeries) -> np.ndarray:
-    return np.flatnonzero(np.concatenate([[True], ~series.joined[1:]]))
+    (is_first := ~series.joined)[0] = True
+    return is_first.nonzero()[0]

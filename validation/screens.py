@@ -34,12 +34,9 @@ def spikes(tag: TagSeries, other: TagSeries, floor: float, gain: float) -> Bools
     The jump must exceed `floor` plus `gain` times the other signal's range around that time.
     """
     found = np.zeros(len(tag), bool)
-    change = tag.values[1:] - tag.values[:-1]
-    large = np.abs(change) > floor
-    at = (large[:-1] & large[1:]).nonzero()[0]
-    at = at[change[at] * change[at + 1] < 0]
-    if not len(at):
+    if not len(at := _out_and_back(tag.values, float(floor))):
         return found
+    change = tag.values[1:] - tag.values[:-1]
     height = np.minimum(np.abs(change[at]), np.abs(change[at + 1]))
     # A jump that mostly stays is a step with overshoot.
     lone = np.abs(change[at] + change[at + 1]) < height
@@ -51,6 +48,18 @@ def spikes(tag: TagSeries, other: TagSeries, floor: float, gain: float) -> Bools
         explained = gain * (high - low)
     found[at + 1] = lone & (height > floor + explained)
     return found
+
+
+@njit(cache=True, nogil=True)
+def _out_and_back(values: Floats, floor: float) -> Ints:
+    """The samples after which the values jump by more than `floor`, and at once the other way."""
+    first, second, third = values[:-2], values[1:-1], values[2:]
+    turns, count = np.empty(len(third), np.bool_), 0
+    for n in range(len(third)):
+        out, back = second[n] - first[n], third[n] - second[n]
+        turns[n] = (abs(out) > floor) & (abs(back) > floor) & (out * back < 0)
+        count += turns[n]
+    return np.flatnonzero(turns[: len(turns) if count else 0])
 
 
 def voltage_spikes(voltage: TagSeries, current: TagSeries, limits: Limits) -> Bools:
@@ -114,18 +123,23 @@ def repeating_spans(series: RackSeries, same: Bools) -> Iterator[slice]:
 
 
 def _spans(series: RackSeries, same: Bools, least_s: float) -> Iterator[slice]:
-    return map(slice, *_long_runs(series.time_s, same & series.joined[1:], least_s).T.tolist())
+    return map(slice, *_long_runs(series.time_s, same, series.joined[1:], least_s).T.tolist())
 
 
 @njit(cache=True, nogil=True)
-def _long_runs(time_s: Floats, same: Bools, least_s: float) -> Ints:
+def _long_runs(time_s: Floats, same: Bools, joined: Bools, least_s: float) -> Ints:
     """The first sample of each, and the one after its last."""
-    found, count, steps = np.empty((len(same) // _STUCK_SAMPLES + 1, 2), np.int64), 0, 0
-    for n in range(len(same) + 1):
-        goes_on = n < len(same) and same[n]
-        if steps >= _STUCK_SAMPLES and not goes_on and time_s[n] - time_s[n - steps] >= least_s:
-            found[count, 0], found[count, 1], count = n - steps, n + 1, count + 1
-        steps = (steps + 1) * goes_on
+    found, count, end = np.empty((len(same) // _STUCK_SAMPLES + 1, 2), np.int64), 0, 0
+    # A run of so many steps must hold one of these.
+    for n in range(0, len(same), _STUCK_SAMPLES):
+        if n >= end and same[n] and joined[n]:
+            first, end = n, n + 1
+            while first and same[first - 1] and joined[first - 1]:
+                first -= 1
+            while end < len(same) and same[end] and joined[end]:
+                end += 1
+            if end - first >= _STUCK_SAMPLES and time_s[end] - time_s[first] >= least_s:
+                found[count, 0], found[count, 1], count = first, end + 1, count + 1
     return found[:count]
 
 

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
-from models.series import Bools, Floats, RackSeries, runs
+from models.series import Bools, Floats, RackSeries
 
 # The source plant's cells work from 2.7 to 4.1 V, and alarm below 2.5 V and above 4.2 V.
 OVER_RATIO, UNDER_RATIO = 4.2 / 4.1, 2.5 / 2.7
@@ -107,20 +108,29 @@ def measure_warmth(series: RackSeries, floor_a: float) -> Warmth | None:
     ----------
     T, for the rise on charge as a sign of age.
     """
-    known = np.isfinite(series.temperature_c)
-    if not known.any():
-        return None
-    rows = ... if known.all() else known
-    degrees, weight = series.temperature_c[rows], np.zeros(len(series))
-    # Weighted by time, since a compressed tag has more events when the rack works.
-    weight[1:] = series.steps_s()
-    weight = weight[rows] + 1e-9
-    positive = known & (series.current_a > floor_a)
-    charging = positive[1:] & positive[:-1] & series.joined[1:]
-    starts, ends = runs(charging)
-    rises = series.temperature_c[ends] - series.temperature_c[starts]
-    return Warmth(
-        float((degrees * weight).sum() / weight.sum()),
-        float(degrees.max()),
-        float(rises.max()) if len(rises) else np.nan,
-    )
+    signals = series.time_s, series.temperature_c, series.current_a, series.joined
+    warmth = Warmth(*_warmth(*signals, float(floor_a)))
+    return None if np.isnan(warmth[0]) else warmth
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _warmth(
+    time_s: Floats, degrees: Floats, current_a: Floats, joined: Bools, floor_a: float
+) -> tuple[float, float, float]:
+    moment = seconds = start = 0.0
+    peak = rise = last_rise = -np.inf
+    was_charging = False
+    for n in range(np.uint64(len(time_s))):
+        now, goes_on = degrees[n], joined[n] and n > 0
+        is_charging = np.isfinite(now) and current_a[n] > floor_a
+        if is_charging and was_charging and goes_on:
+            last_rise = now - start
+        else:
+            start, rise = now, max(rise, last_rise)
+        if np.isfinite(now):
+            # Weighted by time, since a compressed tag has more events when the rack works.
+            weight = (time_s[n] - time_s[n - np.uint64(1)] if goes_on else 0.0) + 1e-9
+            moment, seconds, peak = moment + now * weight, seconds + weight, max(peak, now)
+        was_charging = is_charging
+    rise = max(rise, last_rise)
+    return moment / seconds, peak, rise if rise > -np.inf else np.nan

@@ -134,9 +134,18 @@ def is_volatile(series: RackSeries, capacity_ah: float) -> bool:
     volatile
         True for duty like frequency response, and False for blocks of trading.
     """
-    working = np.abs(series.current_a) > IDLE_C_RATE * capacity_ah
-    charging = (series.current_a > 0).compress(working)
-    return bool(np.count_nonzero(charging[1:] != charging[:-1]) >= _VOLATILE_TURNS)
+    return bool(_turns_often(series.current_a, IDLE_C_RATE * capacity_ah))
+
+
+@njit(cache=True, nogil=True)
+def _turns_often(current_a: Floats, idle_a: float) -> bool:
+    turns, sign = 0, 0.0
+    for amperes in current_a:
+        if abs(amperes) > idle_a:
+            turns, sign = turns + (amperes * sign < 0), amperes
+            if turns >= _VOLATILE_TURNS:
+                return True
+    return False
 
 
 def fit_long_curve(

@@ -9,7 +9,7 @@ The method and its constants are this project's own.
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
+from numba import njit, uint64
 
 from models.indicators.curve import POINTS
 from models.indicators.dsr import in_commonest_band
@@ -104,15 +104,17 @@ def _large_segments(
     time_s: Floats, current_a: Floats, joined: Bools, capacity_ah: float
 ) -> tuple[Floats, Ints]:
     """The charge so far, in capacities; and the start and end of each segment of MIN_CHARGE."""
-    counted, size = np.zeros(len(time_s)), len(time_s)
-    for n in range(1, size):
-        step_s = (time_s[n] - time_s[n - 1]) * joined[n]
-        counted[n] = 0.5 * (current_a[n] + current_a[n - 1]) * step_s / 3600
-    counted = counted.cumsum() / capacity_ah
+    counted, size, summed = np.zeros(len(time_s)), len(time_s), 0.0
     large, count, start = np.empty((size // 2, 2), np.int64), 0, 0
     for n in range(1, size + 1):
-        goes_on = n < size and (current_a[n - 1] > 0) & (current_a[n] > 0) & joined[n]
-        if counted[n - 1] - counted[start] >= MIN_CHARGE and not goes_on:
-            large[count, 0], large[count, 1], count = start, n, count + 1
-        start = start if goes_on else n
+        now, before, goes_on = uint64(n), uint64(n - 1), False
+        if n < size:
+            step_s = (time_s[now] - time_s[before]) * joined[now]
+            summed += 0.5 * (current_a[now] + current_a[before]) * step_s / 3600
+            counted[now] = summed / capacity_ah
+            goes_on = (current_a[before] > 0) & (current_a[now] > 0) & joined[now]
+        if not goes_on:
+            if counted[before] - counted[uint64(start)] >= MIN_CHARGE:
+                large[count, 0], large[count, 1], count = start, n, count + 1
+            start = n
     return counted, large[:count]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from models.cells.alarms import Limit, find_excursions, measure_warmth
-from models.series import RackSeries
+from models.series import RackSeries, runs
 
 OVER, UNDER = Limit(4.2, 5, True), Limit(2.5, 3, False)
 
@@ -39,3 +39,17 @@ def test_rise_is_taken_within_one_charge():
     joined = np.arange(7) > 0
     series = RackSeries(np.arange(7.0), np.full(7, 3.7), current_a, degrees, joined, joined)
     assert measure_warmth(series, 1.0) == pytest.approx((degrees[1:].mean(), 30, 2.5))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_warmth_is_that_of_plain_numpy(seed):
+    rng = np.random.default_rng(seed)
+    time_s, current_a = np.cumsum(rng.uniform(1, 60, 80)), rng.normal(rng.choice([-9, 0, 2]), 2, 80)
+    degrees = np.where(rng.random(80) < rng.choice([0, 0.3]), np.nan, rng.normal(25, 3, 80))
+    joined, known = np.append(False, rng.random(79) < 0.9), np.isfinite(degrees)
+    series = RackSeries(time_s, time_s, current_a, degrees, joined, joined)
+    weights, positive = np.append(0, series.steps_s()) + 1e-9, known & (current_a > 1)
+    starts, ends = runs(positive[1:] & positive[:-1] & joined[1:])
+    rise = max(degrees[ends] - degrees[starts], default=np.nan)
+    expected = np.average(degrees[known], weights=weights[known]), np.nanmax(degrees), rise
+    assert measure_warmth(series, 1.0) == pytest.approx(expected, nan_ok=True)

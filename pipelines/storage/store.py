@@ -12,6 +12,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from datetime import date
 from functools import lru_cache
@@ -37,6 +38,7 @@ SMALL_TABLE = {"use_dictionary": False, "write_statistics": False, "compression"
 """How a small table is written. Dictionaries and starting Zstandard would be most of the work."""
 
 _SMALL_BYTES = 2**17
+_READERS = 2
 _PARTITION = re.compile(r"(\d{4}-\d\d-\d\d)/G(\d+)")
 _DAY, _FILE = re.compile(r"\d{4}-\d\d-\d\d"), re.compile(r"/G(\d+)[^/]*\.parquet")
 
@@ -347,7 +349,9 @@ class Store:
         days, months = {day.name: day for day in self.days(dataset, scope)}, []
 
         def read_days(names: Sequence[str]) -> list[pl.DataFrame]:
-            return [read(days[name].partitions) for name in names]
+            # Arrow needs no GIL for most of it.
+            with ThreadPoolExecutor(_READERS) as pool:
+                return list(pool.map(read, [days[name].partitions for name in names]))
 
         for month, within in groupby(days.values(), lambda day: day.name[:7]):
             path = self.cache / "months" / dataset / f"{view}-{month}.copy"

@@ -63,7 +63,7 @@ def do_aside(work: Callable[[], R]) -> R:
     return _begin(work)()
 
 
-def begin_aside(work: Callable[[], object], then: Callable[[], None]) -> None:
+def begin_aside(work: Callable[[], object], then: Callable[[], None] = lambda: None) -> None:
     """Do `work` there and `then` here, by the time that `finish_aside` returns."""
     result = _begin(work)
 

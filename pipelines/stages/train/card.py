@@ -1,26 +1,19 @@
-"""What a reviewer reads about a version: its model card and its plots."""
+"""What a reviewer reads about a version: its model card, and what its plots show."""
 
-import importlib
-import os
 import re
 from collections.abc import Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from models import splines
-from models.soh.electrodes import NEGATIVE_KNOT, POSITIVE_KNOT
+from models.soh.electrodes import NEGATIVE_KNOT, POSITIVE_KNOT, Electrodes
 from pipelines.health.course import Course, surprise_in_words
 from pipelines.health.history import calibrate_if_possible, daily_health
 from pipelines.health.model import HealthModel, later_labels
 from pipelines.health.sources import KINDS
 from pipelines.site import Site
 from pipelines.stages.train.compare import Errors
-from pipelines.workdir import Workdir
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from pipelines.stages.train.plots import Line, Plots
 
 
 def error_table(errors: Errors) -> list[str]:
@@ -98,45 +91,25 @@ def _spare_lithium(model: HealthModel) -> list[str]:
     return lines
 
 
-def load_matplotlib(workdir: Workdir) -> None:
-    # It would otherwise write its font list to the home folder.
-    os.environ.setdefault("MPLCONFIGDIR", str(workdir.root / "scratch" / "matplotlib"))
-    importlib.import_module("matplotlib.figure")
-
-
-def write_plots(course: Course, folder: Path, workdir: Workdir) -> None:
-    load_matplotlib(workdir)
-    from matplotlib.figure import Figure
-
+def plots_of(course: Course) -> Plots:
     model = course.model
     daily = daily_health(course, model.labels, calibrate_if_possible(course, model.labels))
     column = "soh_pct" if daily["soh_pct"].count() else "loss_pct"
-    figure = Figure(figsize=(8, 4.5), layout="constrained")
-    axes = figure.subplots()
-    for life in daily.filter("has_data").partition_by("life")[:250]:
-        axes.plot(life["date"], life[column].to_numpy(), color="#0072B2", linewidth=0.6, alpha=0.6)
-    if tests := later_labels(model.labels):
-        days = np.array([label.date for label in tests])
-        axes.plot(days, list(tests.values()), "o", color="#D55E00", label="capacity test")
-        axes.legend()
-    axes.set(title="Each rack", ylabel="SOH (%)" if column == "soh_pct" else "ageing index")
-    figure.autofmt_xdate()
-    figure.savefig(folder / "racks.png")
-    if model.electrodes:
-        figure = Figure(figsize=(8, 4.5), layout="constrained")
-        _draw_electrodes(figure.subplots(), model)
-        figure.savefig(folder / "electrodes.png")
+    lives, tests = daily.filter("has_data").partition_by("life"), later_labels(model.labels)
+    return Plots(
+        [(life["date"].to_numpy(), life[column].to_numpy()) for life in lives[:250]],
+        "SOH (%)" if column == "soh_pct" else "ageing index",
+        (np.array([label.date for label in tests]), np.array(list(tests.values()))),
+        _slopes(model.electrodes.arrays()) if model.electrodes else None,
+    )
 
 
-def _draw_electrodes(axes: "Axes", model: HealthModel) -> None:
-    assert model.electrodes
-    fitted, u = model.electrodes.arrays(), np.linspace(-0.8, 0.8, 400)
+def _slopes(fitted: Electrodes) -> tuple[Line, Line]:
+    u = np.linspace(-0.8, 0.8, 400)
     positive, p_slope = splines.evaluate(fitted.positive_v, (u + 1) / POSITIVE_KNOT - 1)
     w = u - fitted.centre[2]
     negative, n_slope = splines.evaluate(fitted.negative_v, (w + 1) / NEGATIVE_KNOT - 1)
     volts = positive + negative
     seen = (volts >= fitted.seen_v[0]) & (volts <= fitted.seen_v[1])
-    axes.plot(volts[seen], p_slope[seen] / POSITIVE_KNOT, color="#0072B2", label="positive")
-    axes.plot(volts[seen], n_slope[seen] / NEGATIVE_KNOT, color="#D55E00", label="negative")
-    axes.set(title="Learned electrodes", xlabel="cell (V)", ylabel="V per nominal capacity")
-    axes.legend()
+    volts = volts[seen]
+    return (volts, p_slope[seen] / POSITIVE_KNOT), (volts, n_slope[seen] / NEGATIVE_KNOT)

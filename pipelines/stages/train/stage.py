@@ -3,10 +3,12 @@
 import importlib
 from collections.abc import Mapping
 from datetime import date, timedelta
+from functools import partial
 from statistics import fmean
 
 import polars as pl
 
+from pipelines.compute.aside import begin_aside, finish_aside
 from pipelines.health.course import Course
 from pipelines.health.dsr_windows import with_windows
 from pipelines.health.inputs import curve_stamps, load_curves, load_events_and_labels, to_changes
@@ -19,10 +21,11 @@ from pipelines.registry.review import AWAITING, PROMOTED, REFUSED, Review, layou
 from pipelines.registry.standing import read_standing
 from pipelines.scope import EVERYTHING, Outcome, Partition, Scope
 from pipelines.site import Site
-from pipelines.stages.train.card import load_matplotlib, write_card, write_plots
+from pipelines.stages.train.card import plots_of, write_card
 from pipelines.stages.train.compare import compare_candidates, prefer_learner
 from pipelines.stages.train.fit import fit_methods
 from pipelines.stages.train.gate import Verdict, judge_challenger, score_tests
+from pipelines.stages.train.plots import draw_plots, load_matplotlib
 from pipelines.storage.store import digest
 from pipelines.workdir import Workdir
 
@@ -71,11 +74,10 @@ def train(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> Outcome:
 
 
 def prepare_first_training(site: Site, workdir: Workdir, scope: Scope) -> None:
-    """Loading the libraries and making the registry take seconds, and need no indicators."""
+    """Loading MLflow and making its database take seconds, and need no indicators."""
     if not site.model.tracking_uri and not (workdir.root / FOLDER).exists():
         Registry.open(site, workdir)
         importlib.import_module("mlflow.pyfunc")
-        load_matplotlib(workdir)
 
 
 def _due(
@@ -111,6 +113,8 @@ def _challenge(
 ) -> dict[str, str]:
     """Score the champion, fit its challenger, judge and register it; return the version's tags."""
     metrics, champion = {}, None
+    cache = review.registry.workdir.root / "scratch" / "matplotlib"
+    begin_aside(partial(load_matplotlib, cache))
     if number := review.aliases().get(CHAMPION):
         model = review.load(number)
         champion = Course.of(model, curves, [*model.labels, *labels], changes)
@@ -136,8 +140,9 @@ def _challenge(
 
     card = write_card(site, course, errors, tags)
     with review.registry.scratch() as folder:
+        begin_aside(partial(draw_plots, plots_of(course), cache, folder))
         save_models(course.model, changes, [str(rack) for rack in site.plant.racks], folder)
         (folder / "model-card.md").write_text(card, "utf-8")
-        write_plots(course, folder, review.registry.workdir)
+        finish_aside()
         review.add(folder, tags, metrics, card)
     return tags

@@ -12,7 +12,7 @@ from pipelines.errors import BessError
 
 PARTIAL_SUFFIX = ".partial"
 # Each stays open until it is in place.
-_MOST_WAITING = 64
+_MOST_WAITING = 16
 
 
 class _Draft(NamedTuple):

@@ -14,7 +14,7 @@ from typing import Literal
 
 from pipelines.compute.aside import second_process
 from pipelines.compute.libraries import is_one_command
-from pipelines.compute.settled import LastRun, Said, forget_last_run, unsettled_days
+from pipelines.compute.settled import LastRun, Said, forget_last_run, look_through, unsettled_days
 from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
 from pipelines.storage import tables as t
@@ -253,6 +253,9 @@ def _run(
                 # Only a whole job holds the locks of a later step.
                 if tuple(steps) == STEPS:
                     stack.enter_context(head_start(_ahead(site, workdir, scope, step)))
+                if tuple(steps) == STEPS and step == "validate":
+                    # Great Expectations may still be loading, and the listings are remembered.
+                    look_through(workdir, _tables_of("indicators"), scope)
                 days = scope
                 if step in _DAILY:
                     stack.enter_context(workdir.locked(group_locks(site, scope)))

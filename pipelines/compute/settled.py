@@ -57,6 +57,12 @@ def unsettled_days(
         _write(path, {"key": key, "days": days})
 
 
+def look_through(workdir: Workdir, datasets: Sequence[str], scope: Scope) -> None:
+    """List now the folders that `unsettled_days` will."""
+    if workdir.store.local and not scope.start:
+        _days(workdir, datasets, scope)
+
+
 def _days(workdir: Workdir, datasets: Sequence[str], scope: Scope) -> dict[str, str]:
     states = defaultdict[str, str](str)
     for dataset in datasets:

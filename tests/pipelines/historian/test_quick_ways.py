@@ -152,6 +152,17 @@ def test_parquet_gives_the_same_either_way(kind, writer, tmp_path, monkeypatch):
     assert stored(tmp_path / "tolerant", files, "Europe/London") == quick
 
 
+def test_the_same_bytes_of_times_are_read_by_each_files_own_zone(tmp_path):
+    early = wide()[:100]
+    on_the_wall = early.with_columns(pl.col("timestamp").dt.replace_time_zone(None))
+    in_utc = early.with_columns(pl.col("timestamp") - timedelta(hours=1))
+    found = [
+        stored(tmp_path / str(n), {"a.parquet": table.to_arrow()}, "Europe/London")
+        for n, table in enumerate([early, on_the_wall, in_utc])
+    ]
+    assert found[0] != found[1] == found[2]
+
+
 def changed(table, column, row, value):
     return table.with_columns(table[column].scatter(row, value))
 

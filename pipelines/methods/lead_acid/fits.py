@@ -11,7 +11,7 @@ import polars as pl
 
 from models.lead_acid.copetti import NAMES
 from models.lead_acid.daily import DayFit, fit_day, fit_reference
-from models.lead_acid.identify import Log
+from models.lead_acid.log import Log
 from models.series import Floats
 from pipelines.assets import Asset
 from pipelines.compute.cluster import run_tasks

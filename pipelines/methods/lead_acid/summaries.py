@@ -8,7 +8,7 @@ import polars as pl
 from models.impedance.counters import FLOAT_C_RATE, equivalent_years, full_cycles
 from models.lead_acid.copetti import String
 from models.lead_acid.daily import is_informative
-from models.lead_acid.identify import Log
+from models.lead_acid.log import Log
 from models.series import Floats, RackSeries
 from pipelines.assets import Asset
 from pipelines.compute.cluster import run_tasks

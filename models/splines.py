@@ -3,6 +3,8 @@
 These are the standard uniform B-splines, in this project's own code.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from numba import njit
 
@@ -116,3 +118,25 @@ def basis(positions: Floats, size: int) -> Floats:
         k, t = locate(positions[n], size)
         out[n, k], out[n, k + 1], out[n, k + 2], out[n, k + 3] = weights(t)
     return out
+
+
+@lru_cache(128)
+def roughness(size: int, stiffness: float, others: int) -> Floats:
+    """The penalty that keeps a spline smooth.
+
+    Parameters
+    ----------
+    size
+        Its number of coefficients.
+    stiffness
+        The factor of their squared third differences.
+    others
+        The number of terms after them, which go free.
+
+    Returns
+    -------
+    penalty
+        It is shared, and must not be changed.
+    """
+    third = np.diff(np.eye(size), 3, axis=0)
+    return np.pad(stiffness * third.T @ third + 1e-12 * np.eye(size), (0, others))

@@ -3,7 +3,6 @@
 Charge is in units of the nominal capacity. The terms and their priors are this project's own.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -143,28 +142,6 @@ def _design(
             for state in _VARYING:
                 row[at], at = states[n, state] * factor, at + uint64(1)
     return columns
-
-
-@lru_cache(128)
-def roughness(size: int, stiffness: float, others: int) -> Floats:
-    """The penalty that keeps a spline smooth.
-
-    Parameters
-    ----------
-    size
-        Its number of coefficients.
-    stiffness
-        The factor of their squared third differences.
-    others
-        The number of terms after them, which go free.
-
-    Returns
-    -------
-    penalty
-        It is shared, and must not be changed.
-    """
-    third = np.diff(np.eye(size), 3, axis=0)
-    return np.pad(stiffness * third.T @ third + 1e-12 * np.eye(size), (0, others))
 
 
 def add_diagonal(matrix: Floats, values: Floats) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from numba import njit
 from scipy.linalg import lapack
 
+from models import splines
 from models.indicators import curve_equations as eq
 from models.indicators import curve_products
 from models.indicators.curve_equations import DENSE, DRIFT_KNOTS, DYNAMIC, OFFSET, Surface
@@ -25,7 +26,6 @@ _MAX_SPAN = 1.6
 _DYNAMIC_RIDGE = np.array([1e-7, 1e-3, 1e-3] * 4 + [1e-7] * 3 + [3e-3] * 2)
 _RIDGE = 1e-7
 _EPSILON = np.finfo(float).eps
-_MINUS_ONE = np.array([-1.0])
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
 
 
@@ -100,7 +100,7 @@ class _Descent:
         if failed:
             return False
         # With the voltage's factor at -1, a row's sum is its misfit.
-        self._solution = solution = np.concatenate((_MINUS_ONE, solution))
+        self._solution = solution = np.concatenate([[-1.0], solution])
         self._spline = solution[DENSE : DENSE + size]
         self._inner += solution[OFFSET:DENSE]
         self._starts += solution[DENSE + size : -DRIFT_KNOTS]
@@ -134,9 +134,9 @@ def _penalty(size: int, pieces: int, is_first: bool) -> Floats:
     """On each step's unknowns: a smooth spline, and the first piece where it is."""
     # While the slope is one number, the lags cannot be told from the relaxations.
     inner, starts = [_RIDGE, *[1e9 if is_first else _RIDGE] * 2], [1e6, *[_RIDGE] * (pieces - 1)]
-    ridge = [0.0, *_DYNAMIC_RIDGE, *inner, *[1e-12] * size, *starts, *[0.0] * DRIFT_KNOTS]
-    penalty, third = np.diag(ridge), np.diff(np.eye(size), 3, axis=0)
-    penalty[DENSE : DENSE + size, DENSE : DENSE + size] += 0.05 * third.T @ third
+    ridge = [0.0, *_DYNAMIC_RIDGE, *inner, *[0.0] * size, *starts, *[0.0] * DRIFT_KNOTS]
+    penalty = np.diag(ridge)
+    penalty[DENSE : DENSE + size, DENSE : DENSE + size] = splines.roughness(size, 0.05, 0)
     return penalty
 
 

@@ -29,7 +29,6 @@ from models.indicators.blocks import (
     add_diagonal,
     block_means,
     robust_weights,
-    roughness,
 )
 from models.indicators.curve import MIN_SWING, POINTS, PULSE_S, Curve
 from models.indicators.two_electrodes import fit_two_electrodes
@@ -335,7 +334,7 @@ class _Regression:
         size = linear.shape[1] - len(DYNAMICS_SD)
         noise = ALIKE * (LEAST_MISFIT_V**2 + (0.0 if isnan(self.rms_v) else self.rms_v**2))
         weighted = linear if (weight == 1).all() else linear * root
-        normal = gram(weighted) + roughness(size, _STIFFNESS, len(DYNAMICS_SD))
+        normal = gram(weighted) + splines.roughness(size, _STIFFNESS, len(DYNAMICS_SD))
         add_diagonal(normal, noise / DYNAMICS_SD**2)
         factor, failed = lapack.dpotrf(normal, lower=True)
         if failed:

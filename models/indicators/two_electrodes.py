@@ -28,7 +28,6 @@ from models.indicators.blocks import (
     Blocks,
     add_diagonal,
     robust_weights,
-    roughness,
 )
 from models.lanes import gram
 from models.series import Floats
@@ -266,7 +265,7 @@ class _Regression:
 
     def _penalty(self, size: int, noise: float) -> Floats:
         """On the linear terms, in squared volts. `size` of them are the spline's."""
-        penalty = roughness(size, _STIFFNESS, len(_LINEAR_SD)) / self._merged
+        penalty = splines.roughness(size, _STIFFNESS, len(_LINEAR_SD)) / self._merged
         add_diagonal(penalty, noise / _LINEAR_SD**2)
         return penalty
 

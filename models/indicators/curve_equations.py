@@ -38,8 +38,9 @@ OFFSET = 18
 DENSE = 21
 """After these columns come the spline, a start for each piece, and the drift at its knots."""
 
-# Where the terms of `Tiles.fixed` go.
+# Where the terms of `Tiles.fixed` go, and those that change from step to step.
 _FIXED_COLUMNS = (VOLTAGE, 1, 4, 7, 10, 13, 14, 15, 16, 17)
+_CHANGING_COLUMNS = (2, 3, 5, 6, 8, 9, 11, 12, OFFSET, OFFSET + 1, OFFSET + 2)
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
 
 
@@ -259,20 +260,9 @@ def _store_dense(
         b0, b1, b2, b3 = b0 + b * i0, b1 + b * i1, b2 + b * i2, b3 + b * i3
         offset = offset - w * load(signals, HOURS * size + at)
         fast, slow = fast + w * i2, slow + w * i3
-    _store_three(values, to, 1, load(values, to + BAND), a0, b0)
-    _store_three(values, to, 4, load(values, to + 4 * BAND), a1, b1)
-    _store_three(values, to, 7, load(values, to + 7 * BAND), a2, b2)
-    _store_three(values, to, 10, load(values, to + 10 * BAND), a3, b3)
-    _store_three(values, to, OFFSET, offset, fast, slow)
-
-
-@njit(inline="always")
-def _store_three(
-    values: Floats, to: int, column: int, one: Lanes, two: Lanes, three: Lanes
-) -> None:
-    store(values, to + column * BAND, one)
-    store(values, to + (column + 1) * BAND, two)
-    store(values, to + (column + 2) * BAND, three)
+    changing = a0, b0, a1, b1, a2, b2, a3, b3, offset, fast, slow
+    for n in range(len(changing)):
+        store(values, to + _CHANGING_COLUMNS[n] * BAND, changing[n])
 
 
 @njit(inline="always")

@@ -253,9 +253,9 @@ def _run(
                 # Only a whole job holds the locks of a later step.
                 if tuple(steps) == STEPS:
                     stack.enter_context(head_start(_ahead(site, workdir, scope, step)))
-                if tuple(steps) == STEPS and step == "validate":
-                    # Great Expectations may still be loading, and the listings are remembered.
-                    look_through(workdir, _tables_of("indicators"), scope)
+                    if step == "validate":
+                        # Great Expectations may still be loading, and the listings are remembered.
+                        look_through(workdir, _tables_of("indicators"), scope)
                 days = scope
                 if step in _DAILY:
                     stack.enter_context(workdir.locked(group_locks(site, scope)))

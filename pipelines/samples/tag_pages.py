@@ -159,20 +159,13 @@ def _page(plain: bytes | memoryview, count: int, encoding: int | None) -> _Pages
     # This level finds runs and repeats, which is nearly all that packed codes have to give.
     packed = pa.Codec("zstd", -1).compress(plain, asbytes=True)
     checksum = int(np.uint32(zlib.crc32(packed)).view(np.int32))
-    is_data = encoding is not None
-    own = (
-        (count, encoding, parquet.RLE, parquet.RLE)
-        if encoding is not None
-        else (count, parquet.PLAIN)
-    )
-    numbers = (
-        parquet.DATA_PAGE if is_data else parquet.DICTIONARY_PAGE,
-        len(plain),
-        len(packed),
-        checksum,
-    )
+    if encoding is None:
+        kind, field, own = parquet.DICTIONARY_PAGE, 7, [count, parquet.PLAIN]
+    else:
+        kind, field, own = parquet.DATA_PAGE, 5, [count, encoding, parquet.RLE, parquet.RLE]
+    numbers = [kind, len(plain), len(packed), checksum]
     fields = [[(n, I32, number(x)) for n, x in enumerate(some, 1)] for some in (numbers, own)]
-    header = struct(*fields[0], (5 if is_data else 7, STRUCT, struct(*fields[1])))
+    header = struct(*fields[0], (field, STRUCT, struct(*fields[1])))
     return _Pages(header + packed, len(header) + len(plain), count, len(header))
 
 

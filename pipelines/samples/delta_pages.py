@@ -8,9 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
+from numba.cpython.unsafe.numbers import leading_zeros
 from numpy.typing import NDArray
 
 from models.series import Ints
+from pipelines.samples.bit_packing import (
+    AT_ONCE,
+    MOST_WIDTH,
+    pack_steps,
+    span_of_steps,
+    unpack_steps,
+)
+from pipelines.samples.checksum import SCRATCH, crc32
 from pipelines.samples.varints import (
     Bytes,
     Words,
@@ -32,7 +41,6 @@ _MINIBLOCK = _BLOCK // _MINIBLOCKS
 _MOST_BITS = 24
 SLACK = 8
 """Whole words are read and written, so this many bytes must follow the last page."""
-_CRC_POLYNOMIAL = 0xEDB88320
 
 
 class Form(NamedTuple):
@@ -60,29 +68,14 @@ def write_pages(columns: Columns, header: Form, file: Bytes, at: int) -> Ints:
     if columns.itemsize > 2 and np.ptp(columns) >= 2 ** (_MOST_BITS - 2):
         raise ValueError("the instants of one file must lie within a day")
     page, ends = np.empty(room_for(columns[:1]), np.uint8), np.empty(len(columns), np.int64)
-    _write(columns, *header, page, words_of(page.data), _CRC_TABLES, file, at, ends)
+    _write(columns, *header, page, words_of(page.data), file, at, ends)
     return ends
 
 
 def read_pages(file: Bytes, at: int, header: Form, columns: Columns) -> Ints | None:
     """Undo `write_pages` into `columns`. None unless each page is whole and of that kind."""
     ends = np.empty(len(columns), np.int64)
-    return (
-        ends if _read(file, words_of(file.data), at, *header, _CRC_TABLES, columns, ends) else None
-    )
-
-
-def _crc_tables() -> NDArray[np.uint32]:
-    """What each byte adds to a CRC-32, with 0 to 31 bytes after it."""
-    crc, tables = np.arange(256, dtype=np.uint32), []
-    for _ in range(32):
-        for _ in range(8):
-            crc = (crc >> 1) ^ ((crc & 1) * np.uint32(_CRC_POLYNOMIAL))
-        tables.append(crc)
-    return np.array(tables)
-
-
-_CRC_TABLES = _crc_tables()
+    return ends if _read(file, words_of(file.data), at, *header, columns, ends) else None
 
 
 @njit(cache=True, nogil=True)
@@ -92,16 +85,15 @@ def _write(
     gaps: Ints,
     page: Bytes,
     words: Words,
-    tables: NDArray[np.uint32],
     file: Bytes,
     at: int,
     ends: Ints,
 ) -> None:
     numbers, deltas = np.empty(3, np.int64), np.empty(_BLOCK, np.int32)
-    narrow = np.empty(_MINIBLOCK, np.uint8)
+    scratch = np.empty(len(page) + SCRATCH, np.uint8)
     for number in range(len(columns)):
-        size = _pack(columns[number], deltas, narrow, page, words)
-        numbers[0], numbers[1], numbers[2] = size, size, _crc(words, 0, size, tables)
+        size = _pack(columns[number], deltas, page, words)
+        numbers[0], numbers[1], numbers[2] = size, size, crc32(page, 0, size, scratch)
         at = _fill(file, at, text, gaps, numbers)
         for n in range(index(size)):
             file[index(at) + n] = page[n]
@@ -115,17 +107,19 @@ def _read(
     at: int,
     text: Bytes,
     gaps: Ints,
-    tables: NDArray[np.uint32],
     columns: Columns,
     ends: Ints,
 ) -> bool:
     numbers, limit = np.empty(3, np.int64), len(file) - SLACK
+    scratch = np.empty(0, np.uint8)
     for number in range(len(columns)):
         at = _match(file, at, limit, text, gaps, numbers)
         end = ends[number] = at + numbers[0]
         if not 0 < at < end <= limit or numbers[0] != numbers[1]:
             return False
-        if _crc(words, at, end, tables) != numbers[2]:
+        if len(scratch) < end - at + SCRATCH:
+            scratch = np.empty(2 * (end - at) + SCRATCH, np.uint8)
+        if crc32(file, at, end, scratch) != numbers[2]:
             return False
         if not _unpack(file, words, at, end, columns[number]):
             return False
@@ -134,54 +128,58 @@ def _read(
 
 
 @njit(cache=True, nogil=True)
-def _pack(
-    values: Columns, deltas: NDArray[np.int32], narrow: Bytes, page: Bytes, words: Words
-) -> int:
-    eights = narrow.view(np.uint64)
+def _pack(values: Columns, deltas: NDArray[np.int32], page: Bytes, words: Words) -> int:
     at = put(page, put(page, put(page, wide(0), _BLOCK), _MINIBLOCKS), len(values))
     at = put(page, at, zigzag(wide(values[0])))
     for start in range(1, len(values), _BLOCK):
-        size, now, before = min(_BLOCK, len(values) - start), values[start:], values[start - 1 :]
-        least = np.int32(2**31 - 1)
-        for n in range(index(size)):
-            deltas[n] = now[n] - before[n]
-            least = min(least, deltas[n])
-        for n in range(index(size), index(_BLOCK)):
-            deltas[n] = least
-        widths = put(page, at, zigzag(wide(least)))
+        size, least, most = min(_BLOCK, len(values) - start), 2**31, -(2**31)
+        is_short = values.itemsize == 2 and size == _BLOCK
+        for part in range(_MINIBLOCKS if is_short else 0):
+            low, deltas[part] = span_of_steps(values, start + part * _MINIBLOCK)
+            least, most = min(least, low), max(most, deltas[part])
+        if not is_short or 2 * max(most, -least) >> MOST_WIDTH:
+            at = _pack_any(values[start - 1 : start + size], deltas, page, words, at)
+            continue
+        widths = put(page, at, zigzag(least))
         at = widths + _MINIBLOCKS
         for part in range(_MINIBLOCKS):
-            first, bits, width = index(part * _MINIBLOCK), np.int32(0), 0
-            for n in range(first, first + index(_MINIBLOCK)):
-                deltas[n] -= least
-                bits |= deltas[n]
-            while bits >> width:
-                width += 1
-            page[widths + part] = width
-            if width <= 8:
-                # Eight values take `width` bytes, which fit in one word.
-                for n in range(_MINIBLOCK):
-                    narrow[n] = deltas[first + index(n)]
-                for n in range(_MINIBLOCK // 8):
-                    words[index(at)] = _squeezed(eights[n], width)
-                    at += width
-                continue
-            held, filled = index(0), 0
-            for n in range(first, first + index(_MINIBLOCK), index(2)):
-                pair = index(deltas[n]) | index(deltas[index(n) + index(1)]) << index(width)
-                held |= pair << index(filled)
-                words[index(at)] = held
-                filled += 2 * width
-                at, held, filled = at + (filled >> 3), held >> index(filled & ~7), filled & 7
+            width = page[index(widths + part)] = _bits(deltas[part] - least)
+            for n in range(0, _MINIBLOCK, AT_ONCE):
+                pack_steps(values, start + part * _MINIBLOCK + n, least, width, page, at)
+                at += 2 * width
+    return at
+
+
+@njit(cache=True, nogil=True)
+def _pack_any(
+    values: Columns, deltas: NDArray[np.int32], page: Bytes, words: Words, at: int
+) -> int:
+    """One block, with the value before it."""
+    size, least = len(values) - 1, np.int32(2**31 - 1)
+    for n in range(index(size)):
+        deltas[n] = values[n + index(1)] - values[n]
+        least = min(least, deltas[n])
+    deltas[size:] = least
+    widths = put(page, at, zigzag(wide(least)))
+    at = widths + _MINIBLOCKS
+    for part in range(_MINIBLOCKS):
+        first, most, held, filled = index(part * _MINIBLOCK), np.int32(0), index(0), 0
+        for n in range(first, first + index(_MINIBLOCK)):
+            deltas[n] -= least
+            most = max(most, deltas[n])
+        width = page[widths + part] = _bits(wide(most))
+        for n in range(first, first + index(_MINIBLOCK), index(2)):
+            pair = index(deltas[n]) | index(deltas[index(n) + index(1)]) << index(width)
+            held |= pair << index(filled)
+            words[index(at)] = held
+            filled += 2 * width
+            at, held, filled = at + (filled >> 3), held >> index(filled & ~7), filled & 7
     return at
 
 
 @njit(cache=True, nogil=True, inline="always")
-def _squeezed(word: int, width: int) -> int:
-    """The low `width` bits of each byte, side by side: in pairs, then in fours, then all."""
-    for lane, low in ((8, 0x00FF00FF00FF00FF), (16, 0x0000FFFF0000FFFF), (32, 0x00000000FFFFFFFF)):
-        word = word & index(low) | (word & ~index(low)) >> index(lane - width * lane // 8)
-    return word
+def _bits(number: int) -> int:
+    return 64 - leading_zeros(number)
 
 
 @njit(cache=True, nogil=True)
@@ -200,13 +198,10 @@ def _unpack(file: Bytes, words: Words, at: int, end: int, values: Columns) -> bo
             if width > _MOST_BITS or at + width * _MINIBLOCK // 8 > end:
                 return False
             first, mask = start + part * _MINIBLOCK, index((1 << width) - 1)
-            if width <= 8 and first + _MINIBLOCK <= len(values):
-                for n in range(_MINIBLOCK // 8):
-                    word = words[index(at + n * width)]
-                    for k in range(8):
-                        value += least + wide(word & mask)
-                        values[index(first + 8 * n + k)] = value
-                        word >>= index(width)
+            if values.itemsize == 2 and width <= MOST_WIDTH and first + _MINIBLOCK <= len(values):
+                for n in range(0, _MINIBLOCK, AT_ONCE):
+                    byte = at + n // 8 * width
+                    value = unpack_steps(file, byte, width, least, value, values, first + n)
             else:
                 for n in range(min(_MINIBLOCK, len(values) - first)):
                     word = words[index(at + (n * width >> 3))] >> index(n * width & 7)
@@ -214,37 +209,6 @@ def _unpack(file: Bytes, words: Words, at: int, end: int, values: Columns) -> bo
                     values[index(first + n)] = value
             at += width * _MINIBLOCK // 8
     return at == end
-
-
-@njit(cache=True, nogil=True)
-def _crc(words: Words, at: int, end: int, tables: NDArray[np.uint32]) -> int:
-    """zlib's CRC-32, as a signed number."""
-    crc, byte = index(0xFFFFFFFF), index(0xFF)
-    if at + 64 <= end:
-        # As in zlib, every fourth word has a sum of its own, so that none waits for the last.
-        a, b, c, d = crc, index(0), index(0), index(0)
-        while at + 64 <= end:
-            a = _crc_of_word(words[index(at)] ^ a, 24, tables)
-            b = _crc_of_word(words[index(at + 8)] ^ b, 24, tables)
-            c = _crc_of_word(words[index(at + 16)] ^ c, 24, tables)
-            d = _crc_of_word(words[index(at + 24)] ^ d, 24, tables)
-            at += 32
-        crc = index(0)
-        for own in (a, b, c, d):
-            crc, at = _crc_of_word(words[index(at)] ^ own ^ crc, 0, tables), at + 8
-    while at + 8 <= end:
-        crc, at = _crc_of_word(words[index(at)] ^ crc, 0, tables), at + 8
-    for n in range(at, end):
-        crc = tables[0, (crc ^ words[index(n)]) & byte] ^ (crc >> index(8))
-    return int(np.int32(~crc))
-
-
-@njit(cache=True, nogil=True, inline="always")
-def _crc_of_word(word: int, bytes_after: int, tables: NDArray[np.uint32]) -> int:
-    crc = index(0)
-    for k in range(8):
-        crc ^= tables[index(bytes_after + 7 - k), (word >> index(8 * k)) & index(0xFF)]
-    return crc
 
 
 @njit(cache=True, nogil=True)

@@ -66,3 +66,14 @@ def test_other_layouts_and_other_writers_are_left_to_arrow(tmp_path):
     how = {"use_dictionary": False, "column_encoding": "DELTA_BINARY_PACKED", "compression": "none"}
     pq.write_table(table.to_arrow(), tmp_path / "day", write_page_checksum=True, **how)
     assert unpack(layout(3), memoryview((tmp_path / "day").read_bytes())) is None
+
+
+@pytest.mark.parametrize("bits", range(17))
+def test_steps_of_every_width_and_either_sign(bits):
+    random = np.random.default_rng(bits)
+    size = random.integers(0, 2**bits, (3, 1100)) >> random.integers(0, 3, 1100 // 50).repeat(50)
+    steps = np.array([size[0], -size[1], size[2] - 2**bits // 2])
+    millivolts = steps.cumsum(axis=1).astype(np.int16)
+    content = pack(layout(3), [np.arange(1100)[None], millivolts], {})
+    assert np.array_equal(pl.read_parquet(bytes(content)).to_numpy().T[1:], millivolts)
+    assert np.array_equal(unpack(layout(3), content)[1], millivolts)

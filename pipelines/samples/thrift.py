@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 MAGIC = b"PAR1"
-TRUE, FALSE, I16, I32, I64, TEXT, LIST, STRUCT = 1, 2, 4, 5, 6, 8, 9, 12
+TRUE, FALSE, BYTE, I16, I32, I64, DOUBLE, TEXT, LIST, STRUCT = 1, 2, 3, 4, 5, 6, 7, 8, 9, 12
 """The types of fields."""
 
 Field = tuple[int, int, bytes]

@@ -11,29 +11,33 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from numba import njit
 
 from models.series import Bools, Ints
+from pipelines.historian.files.parquet_footer import Footer
+from pipelines.historian.files.thrift_fields import PATH, VALUE, list_fields, path, room_for_fields
 from pipelines.samples import parquet_codes as parquet
+from pipelines.samples.bit_packing import AT_ONCE, MOST_WIDTH, unpack_codes
 from pipelines.samples.coded_columns import CodedColumns, Codes
-from pipelines.samples.thrift import FALSE, I16, I64, STRUCT, TEXT, TRUE
-from pipelines.samples.varints import Bytes, Words, get, index, put, unzigzag, wide, words_of
+from pipelines.samples.thrift import I32, number, struct
+from pipelines.samples.varints import Bytes, Words, get, index, put, wide, words_of
 
-_FLOATS: dict[str, np.dtype] = {"DOUBLE": np.dtype("<f8"), "FLOAT": np.dtype("<f4")}
+_FLOATS: dict[int, np.dtype] = {parquet.DOUBLE: np.dtype("<f8"), parquet.FLOAT: np.dtype("<f4")}
 # Pages in these codecs can be joined, and then one call decompresses them all.
-_CODECS = ("UNCOMPRESSED", "SNAPPY", "ZSTD")
-_INDICES = {"RLE_DICTIONARY", "PLAIN_DICTIONARY"}
-_FIELDS = 16
+_CODECS = {parquet.UNCOMPRESSED: "none", parquet.SNAPPY: "snappy", parquet.ZSTD: "zstd"}
+# The fields of a page's header, as `_join` names them.
+_HEADER = (path(1), path(2), path(3), path(5, 1), path(5, 2), path(5, 3), path(7, 1), path(7, 2))
+_HEADER_FIELDS = 64
+_DICTIONARY_FIRST = struct((1, I32, number(parquet.DICTIONARY_PAGE)))[:-1]
 # One more code stands for null.
 _MOST_VALUES = 2**16 - 1
 _LEAST_PAGE_BYTES = 12
 # Whole words are read, so bytes must follow the last page.
-_SLACK = 16
+_SLACK = 32
 
 
 def read_dictionaries(
-    source: pa.NativeFile, footer: pq.FileMetaData, columns: Sequence[int], row_group: int = 0
+    source: pa.NativeFile, footer: Footer, columns: Sequence[int] | Ints, row_group: int = 0
 ) -> CodedColumns | None:
     """Those columns of floats, with NaN for null; or None unless all are whole and of this kind."""
     if (found := _read_pages(source, footer, row_group, columns, _FLOATS)) is None:
@@ -48,10 +52,10 @@ def read_dictionaries(
 
 
 def read_labels(
-    source: pa.NativeFile, footer: pq.FileMetaData, column: int, row_group: int
+    source: pa.NativeFile, footer: Footer, column: int, row_group: int
 ) -> tuple[list[str | None], Codes] | None:
     """The same for one column of text: its distinct values, null last, and each row's place."""
-    found = _read_pages(source, footer, row_group, [column], ["BYTE_ARRAY"])
+    found = _read_pages(source, footer, row_group, [column], [parquet.BYTE_ARRAY])
     if found is None or (codes := _codes(found, np.empty(0, np.uint8), 0)) is None:
         return None
     (_, count, size), at, spelt = found.pages[0].tolist(), 0, []
@@ -73,32 +77,26 @@ class _Pages(NamedTuple):
     """By page: its kind, its number of values and its size."""
     nullable: Bools
     rows: int
-    kind: str
+    kind: int
 
 
 def _read_pages(
     source: pa.NativeFile,
-    footer: pq.FileMetaData,
+    footer: Footer,
     row_group: int,
-    columns: Sequence[int],
-    known_kinds: Collection[str],
+    columns: Sequence[int] | Ints,
+    known_kinds: Collection[int],
 ) -> _Pages | None:
-    group = footer.row_group(row_group)
-    rows, chunks = group.num_rows, [group.column(n) for n in columns]
-    kinds = {(chunk.physical_type, chunk.compression, chunk.num_values) for chunk in chunks}
-    kind, codec, count = kinds.pop()
-    if kinds or kind not in known_kinds or codec not in _CODECS or count != rows:
+    rows, kinds, codecs = (
+        footer.rows[row_group],
+        footer.kinds[columns],
+        footer.codecs[row_group, columns],
+    )
+    kind, codec = int(kinds[0]), _CODECS.get(codecs[0])
+    if kind not in known_kinds or not codec or (kinds != kind).any() or (codecs != codecs[0]).any():
         return None
-    if _INDICES.isdisjoint(chunks[0].encodings):
-        return None
-    # The levels of a list or a struct mean more than null.
-    fields = map(footer.schema.column, columns)
-    levels = np.array([f.max_definition_level + 2 * f.max_repetition_level for f in fields])
-    if levels.max() > 1:
-        return None
-    starts = np.array([chunk.dictionary_page_offset or chunk.data_page_offset for chunk in chunks])
-    ends = starts + [chunk.total_compressed_size for chunk in chunks]
-    if not 0 < starts.min() <= ends.max() <= source.size() or (ends <= starts).any():
+    starts, ends = footer.starts[row_group, columns], footer.ends[row_group, columns]
+    if source.read_at(len(_DICTIONARY_FIRST), starts[0]) != _DICTIONARY_FIRST:
         return None
     source.seek(first := int(starts.min()))
     file = np.frombuffer(source.read_buffer(int(ends.max()) - first), np.uint8)
@@ -107,23 +105,23 @@ def _read_pages(
 
     joined = np.empty(len(file) + 4 * _SLACK, np.uint8)
     pages = np.empty((len(file) // _LEAST_PAGE_BYTES + 1, 3), np.int64)
-    found, size = _join(file, starts - first, ends - first, codec == "SNAPPY", joined, pages)
+    found, size = _join(file, starts - first, ends - first, codec == "snappy", joined, pages)
     pages = pages[:found]
     total = int(pages[:, 2].sum())
     if not 0 < total <= len(columns) * (16 * rows + 1024):
         return None
     content = _decompress(joined, size, total, codec)
-    return None if content is None else _Pages(content, pages, levels > 0, rows, kind)
+    return None if content is None else _Pages(content, pages, footer.nullable[columns], rows, kind)
 
 
 def _decompress(joined: Bytes, size: int, total: int, codec: str) -> Bytes | None:
     """The `total` bytes that the first `size` of `joined` stand for, and the slack."""
-    if codec == "UNCOMPRESSED":
+    if codec == "none":
         return joined if size == total else None
     # Snappy begins with the plain size, which `_join` took from each page.
-    slack = _packed_slack(codec)[codec == "SNAPPY" :]
+    slack = _packed_slack(codec)[codec == "snappy" :]
     joined[size : size + len(slack)], joined = slack, joined[: size + len(slack)]
-    if codec == "SNAPPY":
+    if codec == "snappy":
         length = np.empty(10, np.uint8)
         joined = np.append(length[: put(length, 0, total + _SLACK)], joined)
     try:
@@ -152,28 +150,29 @@ def _join(
 
     Returns the number of pages and of bytes, or zeros.
     """
-    found, size, header = 0, 0, np.empty((_FIELDS, _FIELDS), np.int64)
+    found, size, header = 0, 0, np.empty(len(_HEADER), np.int64)
+    fields, lists = room_for_fields(_HEADER_FIELDS)
     for column in range(len(starts)):
         at, end = starts[column], ends[column]
         while at < end:
             expected = parquet.DICTIONARY_PAGE if at == starts[column] else parquet.DATA_PAGE
-            at = _read_header(file, at, end, header)
-            kind, plain, stored = header[0, 1], header[0, 2], header[0, 3]
+            count, at = list_fields(file, at, end, fields, lists)
+            for k, wanted in enumerate(_HEADER):
+                header[k] = -1
+                for n in range(count):
+                    header[k] = fields[VALUE, n] if fields[PATH, n] == wanted else header[k]
+            kind, plain, stored, values, encoding, levels, entries, spelling = header
             if kind != expected or not 0 <= stored <= end - at or found == len(pages):
                 return 0, 0
-            own = header[5] if kind == parquet.DATA_PAGE else header[7]
             if kind == parquet.DATA_PAGE:
-                is_known = (
-                    own[2] in (parquet.PLAIN_DICTIONARY, parquet.RLE_DICTIONARY)
-                    and own[3] == parquet.RLE
-                )
+                is_known = encoding in (parquet.PLAIN_DICTIONARY, parquet.RLE_DICTIONARY)
+                is_known &= levels == parquet.RLE
             else:
-                is_known = (
-                    own[2] in (parquet.PLAIN, parquet.PLAIN_DICTIONARY) and own[1] <= _MOST_VALUES
-                )
-            if not is_known or own[1] < 0 or not 0 <= plain < 2**31:
+                is_known = spelling in (parquet.PLAIN, parquet.PLAIN_DICTIONARY)
+                is_known, values = is_known and entries <= _MOST_VALUES, entries
+            if not is_known or values < 0 or not 0 <= plain < 2**31:
                 return 0, 0
-            pages[found, 0], pages[found, 1], pages[found, 2] = kind, own[1], plain
+            pages[found, 0], pages[found, 1], pages[found, 2] = kind, values, plain
             found, after = found + 1, at + stored
             if snappy:
                 stated, at = get(file, at, after)
@@ -182,42 +181,6 @@ def _join(
             _copy(file, at, after - at, joined, size)
             size, at = size + after - at, after
     return found, size
-
-
-@njit(cache=True, nogil=True)
-def _read_header(file: Bytes, at: int, end: int, header: Ints) -> int:
-    """Number `n` goes to `header[0, n]`, or to `header[m, n]` within field `m`; -1 is none.
-
-    Returns where the header ends. One that cannot be read has no numbers.
-    """
-    header[:] = -1
-    depth, outer, field = 0, 0, 0
-    while at < end:
-        step, kind, at = file[at] >> 4, file[at] & 15, at + 1
-        if kind == 0 and depth == 0:
-            return at
-        if kind == 0:
-            # What follows a page's statistics is of no use here.
-            depth, field = depth - 1, outer if depth == 1 else _FIELDS
-            continue
-        field += step
-        if step == 0 or not (kind in (TRUE, FALSE, TEXT, STRUCT) or I16 <= kind <= I64):
-            break
-        if kind == STRUCT:
-            depth, outer, field = depth + 1, field if depth == 0 else outer, 0
-        elif kind == TEXT:
-            length, at = get(file, at, end)
-            at += length if 0 <= length <= end else end
-        elif kind >= I16:
-            # A number of 64 bits may be too long for `get`, and none is needed.
-            number = get(file, at, end)[0]
-            while at < end and file[at] >= 0x80:
-                at += 1
-            at += 1
-            if depth < 2 and max(outer, field) < _FIELDS and number >= 0:
-                header[outer * depth, field] = unzigzag(number)
-    header[:] = -1
-    return end
 
 
 @njit(cache=True, nogil=True)
@@ -269,7 +232,7 @@ def _unpack(
     """Runs of one number and of packed ones, which must all be below `limit`."""
     if width > 16:
         return False
-    done, mask, shift = 0, index((1 << width) - 1), index(width)
+    done, mask = 0, index((1 << width) - 1)
     while done < len(codes):
         run, at = get(content, at, end)
         is_packed, run = run & 1, run >> 1
@@ -279,13 +242,12 @@ def _unpack(
         if at + (count * width + 7 if is_packed else width + 7) // 8 > end:
             return False
         if is_packed:
-            # Four numbers always lie within one word.
-            for n in range(0, count - 3, 4):
-                word = words[index(at + (n * width >> 3))] >> index(n * width & 7)
-                for k in range(4):
-                    codes[index(done + n + k)] = word & mask
-                    word >>= shift
-            for n in range(count & ~3, count):
+            # What lies beyond this run is written again by the next.
+            room = min(count + 8, len(codes) - done) // AT_ONCE * AT_ONCE
+            quick = room if width <= MOST_WIDTH else 0
+            for n in range(0, quick, AT_ONCE):
+                unpack_codes(content, at + n // 8 * width, width, codes, done + n)
+            for n in range(quick, count):
                 word = words[index(at + (n * width >> 3))] >> index(n * width & 7)
                 codes[index(done + n)] = word & mask
         else:

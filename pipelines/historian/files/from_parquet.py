@@ -1,6 +1,6 @@
 """Reading a Parquet export, a bounded number of values at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import dropwhile, groupby
 from pathlib import Path
@@ -16,6 +16,7 @@ from pipelines.historian.files.dictionary_pages import read_dictionaries, read_l
 from pipelines.historian.files.from_text import add_long, sources_of, with_quality
 from pipelines.historian.files.intake import Intake
 from pipelines.historian.files.layouts import is_value_column, quality_columns, roles
+from pipelines.historian.files.parquet_footer import Footer, read_footer
 from pipelines.historian.files.router import Columns
 from pipelines.historian.files.stated_units import Sources
 from pipelines.historian.files.tag_runs import add_if_in_runs
@@ -35,18 +36,17 @@ _last_stamps: dict[object, pl.Series] = {}
 def read_parquet_export(path: Path, intake: Intake) -> None:
     try:
         with pa.OSFile(str(path)) as source:
-            # The bare reader spares the Python work that each of hundreds of columns would cost.
-            (bare := pq.ParquetReader()).open(source)
-            if _add_if_clean(path, source, bare, intake):
+            footer = read_footer(source)
+            if footer and _add_if_clean(path, source, footer, intake):
                 return
-            footer = bare.metadata
-            file = pq.ParquetFile(source, buffer_size=1 << 16, pre_buffer=False, metadata=footer)
+            file = pq.ParquetFile(source, buffer_size=1 << 16, pre_buffer=False)
             names = file.schema_arrow.names
             found = {role: names[n] for role, n in roles(names).items()}
             if {"tag", "time", "value"} <= found.keys():
-                how = {"read_dictionary": [found["tag"]], "metadata": footer}
+                how = {"read_dictionary": [found["tag"]], "metadata": file.metadata}
                 file = pq.ParquetFile(source, buffer_size=1 << 20, pre_buffer=False, **how)
-                _read_long(path, source, file, found, intake)
+                clean = partial(_add_group_if_clean, source, footer, file, found, intake)
+                _read_long(path, file, found, intake, clean)
             else:
                 _read_wide(path, file, found, intake)
     except (pa.ArrowException, OSError, pl.exceptions.PolarsError) as error:
@@ -54,21 +54,17 @@ def read_parquet_export(path: Path, intake: Intake) -> None:
         raise InputError(f"{path}: not a readable Parquet export ({cause}).") from None
 
 
-def _add_if_clean(
-    path: Path, source: pa.NativeFile, bare: pq.ParquetReader, intake: Intake
-) -> bool:
+def _add_if_clean(path: Path, source: pa.NativeFile, footer: Footer, intake: Intake) -> bool:
     """Pass on, in one piece, a file of nothing but times and the numbers of the site's tags."""
-    footer = bare.metadata
-    names = footer.schema.names
-    if not 0 < footer.num_rows * len(names) <= _WHOLE_VALUES or len(set(names)) < len(names):
+    names = footer.names
+    if not 0 < sum(footer.rows) * len(names) <= _WHOLE_VALUES or len(set(names)) < len(names):
         return False
-    others = [name for name in names if not intake.router.channels.is_tag(name)]
-    if len(others) != 1 or any(name.endswith((")", "]")) for name in names):
+    if len(footer.stamps) != 1 or any(name.endswith((")", "]")) for name in names):
         return False
-    time, at = others[0], names.index(others[0])
-    if footer.schema.column(at).logical_type.type != "TIMESTAMP":
+    (at,), is_tag = footer.stamps, intake.router.channels.is_tag
+    time, names = names[at], names[:at] + names[at + 1 :]
+    if is_tag(time) or not all(map(is_tag, names)):
         return False
-    names = [name for name in names if name != time]
     found = intake.router.look_up(names)
     order = np.argsort(found, kind="stable")
     order = order[found[order] != UNKNOWN]
@@ -77,10 +73,10 @@ def _add_if_clean(
     if not len(order):
         return bool(names)
     values: Columns | None = None
-    if footer.num_row_groups == 1:
-        values = read_dictionaries(source, footer, (order + (order >= at)).tolist())
-    if values is not None and footer.schema.column(at).path == time:
-        stamps = _read_stamps(source, bare, at)
+    if len(footer.rows) == 1:
+        values = read_dictionaries(source, footer, order + (order >= at))
+    if values is not None:
+        stamps = _read_stamps(source, footer, at)
     elif spelt := _read_numbers(path, time, [names[n] for n in order.tolist()], len(names)):
         stamps, values = spelt
     else:
@@ -92,15 +88,13 @@ def _add_if_clean(
     return True
 
 
-def _read_stamps(source: pa.NativeFile, bare: pq.ParquetReader, at: int) -> pl.Series:
+def _read_stamps(source: pa.NativeFile, footer: Footer, at: int) -> pl.Series:
     """Of a file with one row group. The racks' files of a day mostly hold the same bytes here."""
-    chunk, column = bare.metadata.row_group(0).column(at), bare.metadata.schema.column(at)
-    first = chunk.dictionary_page_offset or chunk.data_page_offset
-    if not 0 < first < first + chunk.total_compressed_size <= source.size():
-        raise OSError("its times lie outside it")
-    kind = column.logical_type.to_json(), column.max_definition_level, chunk.compression
-    key = kind, chunk.num_values, source.read_at(chunk.total_compressed_size, first)
+    pages = source.read_at(footer.ends[0, at] - footer.starts[0, at], footer.starts[0, at])
+    key = footer.stamps[at], footer.codecs[0, at], footer.rows[0], pages
     if (stamps := _last_stamps.get(key)) is None:
+        # The bare reader spares the Python work that each of hundreds of columns would cost.
+        (bare := pq.ParquetReader()).open(source)
         _last_stamps.clear()
         stamps = _last_stamps[key] = pl.Series(bare.read_all([at], use_threads=False)[0])
     return stamps.clone()
@@ -124,13 +118,17 @@ def _read_numbers(
 
 
 def _read_long(
-    path: Path, source: pa.NativeFile, file: pq.ParquetFile, found: dict[str, str], intake: Intake
+    path: Path,
+    file: pq.ParquetFile,
+    found: dict[str, str],
+    intake: Intake,
+    add_if_clean: Callable[[int], bool],
 ) -> None:
     intake.spelling.survey = partial(
         _survey, path, found["time"], [found["value"]], intake.spelling
     )
     groups = range(file.metadata.num_row_groups)
-    rest = list(dropwhile(partial(_add_group_if_clean, source, file, found, intake), groups))
+    rest = list(dropwhile(add_if_clean, groups))
     dictionary, sources = None, intake.look_up([])
     for done, batch in _batches(file, list(found.values()), _LONG_ROWS, rest[0]) if rest else ():
         tags = batch[found["tag"]]
@@ -152,15 +150,19 @@ def _read_long(
 
 
 def _add_group_if_clean(
-    source: pa.NativeFile, file: pq.ParquetFile, found: dict[str, str], intake: Intake, group: int
+    source: pa.NativeFile,
+    footer: Footer | None,
+    file: pq.ParquetFile,
+    found: dict[str, str],
+    intake: Intake,
+    group: int,
 ) -> bool:
     """Pass on a row group of nothing but runs of tags, their times and their numbers."""
-    footer, names = file.metadata, file.metadata.schema.names
-    if len(found) > 3 or split_unit(found["value"])[1] or names != file.schema_arrow.names:
+    if not footer or len(found) > 3 or split_unit(found["value"])[1]:
         return False
-    if footer.row_group(group).num_rows * 3 > _WHOLE_VALUES:
+    if footer.rows[group] * 3 > _WHOLE_VALUES:
         return False
-    tag, value = (names.index(found[role]) for role in ("tag", "value"))
+    tag, value = (footer.names.index(found[role]) for role in ("tag", "value"))
     if not (labels := read_labels(source, footer, tag, group)):
         return False
     sources, coded = intake.look_up(labels[0]), read_dictionaries(source, footer, [value], group)

@@ -6,6 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipelines.historian.files.dictionary_pages import read_dictionaries, read_labels
+from pipelines.historian.files.parquet_footer import read_footer
 
 
 def written(table, **how):
@@ -15,8 +16,8 @@ def written(table, **how):
 
 
 def read(content, columns, footer=None):
-    footer = footer or pq.read_metadata(pa.BufferReader(content))
-    found = read_dictionaries(pa.BufferReader(content), footer, columns)
+    footer = footer or read_footer(pa.BufferReader(content))
+    found = footer and read_dictionaries(pa.BufferReader(content), footer, columns)
     return None if found is None else np.array(list(found))
 
 
@@ -62,9 +63,9 @@ def test_the_labels_of_each_row_group_are_those_that_were_written(seed):
     codec = str(random.choice(["none", "snappy", "zstd"]))
     table = pa.table({"n": range(len(tags)), "tag": pa.array(tags, pa.string())})
     source = pa.BufferReader(written(table, compression=codec, row_group_size=len(tags) // 3 + 1))
-    groups = [read_labels(source, pq.read_metadata(source), 1, group) for group in range(3)]
+    groups = [read_labels(source, read_footer(source), 1, group) for group in range(3)]
     assert [labels[code] for labels, codes in groups for code in codes] == tags.tolist()
-    assert read_labels(source, pq.read_metadata(source), 0, 0) is None
+    assert read_labels(source, read_footer(source), 0, 0) is None
 
 
 VOLTS = np.random.default_rng(0).normal(3.7, 0.1, 200_000)
@@ -94,10 +95,10 @@ def test_a_damaged_file_is_declined_or_read_as_arrow_reads_it(codec):
     values = random.normal(3.7, 0.01, (2, 120)).round(3)
     table = pa.table({"a": values[0], "b": pa.array(values[1], mask=values[1] > 3.71)})
     whole = written(table, compression=codec)
-    footer = pq.read_metadata(pa.BufferReader(whole))
+    footer = read_footer(pa.BufferReader(whole))
     for _ in range(1500):
         content = bytearray(whole)
-        content[random.integers(4, len(whole) - footer.serialized_size - 8)] = random.integers(256)
+        content[random.integers(4, footer.ends.max())] = random.integers(256)
         if (found := read(bytes(content), [0, 1], footer)) is None:
             declined += 1
             continue

@@ -4,22 +4,19 @@ The command line and the DAGs both run it. Beside these tables, a stage may read
 (`pipelines.records`), and training and ranking meet in the registry.
 """
 
-import os
 import pkgutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
-from pipelines.compute.aside import second_process
-from pipelines.compute.libraries import is_one_command
 from pipelines.compute.settled import LastRun, Said, forget_last_run, look_through, unsettled_days
+from pipelines.libraries_aside import libraries_aside
 from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
 from pipelines.storage import tables as t
 from pipelines.storage.file_states import remembering_folders
-from pipelines.storage.relocation import REGISTRY_FOLDER
 from pipelines.storage.tables import Published, Table
 from pipelines.workdir import Workdir, group_locks
 
@@ -206,7 +203,7 @@ def run_job(
                 texts = tuple(text for own, said in warned if own == step for text in said.warnings)
                 report(step, Outcome(0, "nothing new", texts))
             return 0
-        held.enter_context(_libraries_aside(site, workdir))
+        held.enter_context(libraries_aside(site, workdir))
         doubts = Outcome(0, "some columns are not read", tuple(_check_typed_files(site)))
         if doubts.warnings:
             report("ingest", doubts)
@@ -217,22 +214,6 @@ def run_job(
         standing = [("ingest", doubts), *(one for one in said if one[0] in _ALWAYS_WARN)]
         last.record(standing, finished=not any(outcome.unfinished for _, outcome in said))
     return sum(outcome.changed for _, outcome in said)
-
-
-def _libraries_aside(site: Site, workdir: Workdir) -> AbstractContextManager[None]:
-    """Great Expectations and MLflow take seconds to load, and then need no core."""
-    if not is_one_command() or os.cpu_count() == 1:
-        return nullcontext()
-    # It would load these for the sources of data that it is not given here.
-    unused = ("sqlalchemy", "boto3", "botocore", "google", "psycopg2", "pyarrow")
-    is_asked = site.cell.chemistry != "lead_acid" and not site.model.tracking_uri
-    # The first training loads MLflow here anyway.
-    is_asked &= (workdir.root / REGISTRY_FOLDER).exists()
-    return second_process(
-        "pipelines.stages.validate.expectations:load_great_expectations",
-        unused,
-        "pipelines.registry.library:load_mlflow" if is_asked else None,
-    )
 
 
 def _run(

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from pipelines.errors import BessError
 from pipelines.network.proxies import loopback_exempted
 from pipelines.registry import server_checks
-from pipelines.registry.library import load_mlflow
+from pipelines.registry.library import MODEL_STORE, TRACKING_STORE, load_mlflow
 from pipelines.registry.local import one_transaction, prepare_local_registry
 from pipelines.storage.relocation import REGISTRY_FOLDER, artifact_root
 
@@ -168,18 +168,37 @@ def local_uri(workdir: "Workdir") -> str:
 
 
 def connect(uri: str) -> "MlflowClient":
-    # MLflow's own defaults wait minutes for a server that is down.
-    os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")
-    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
-    os.environ.update(loopback_exempted())
-    load_mlflow()
+    _set_up(TRACKING_STORE)
     from mlflow import MlflowClient
 
     with reaching(uri):
         return MlflowClient(uri, uri)
 
 
-def download(client: "MlflowClient", uri: str, full_name: str, version: str, folder: Path) -> Path:
+def connect_models(uri: str) -> "ModelRegistryClient":
+    """The part of the client that knows models and not runs, which loads sooner."""
+    _set_up(MODEL_STORE)
+    from mlflow.tracking._model_registry.client import ModelRegistryClient
+
+    with reaching(uri):
+        return ModelRegistryClient(uri, uri)
+
+
+def _set_up(store: str) -> None:
+    # MLflow's own defaults wait minutes for a server that is down.
+    os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")
+    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+    os.environ.update(loopback_exempted())
+    load_mlflow(store)
+
+
+def download(
+    client: "MlflowClient | ModelRegistryClient",
+    uri: str,
+    full_name: str,
+    version: str,
+    folder: Path,
+) -> Path:
     from mlflow.artifacts import download_artifacts
 
     with reaching(uri):

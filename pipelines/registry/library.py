@@ -6,10 +6,13 @@ from functools import cache
 
 from pipelines.compute.libraries import loading
 
+TRACKING_STORE = "mlflow.store.tracking.sqlalchemy_store"
+MODEL_STORE = "mlflow.store.model_registry.sqlalchemy_store"
+
 
 @cache
-def load_mlflow() -> None:
+def load_mlflow(store: str = TRACKING_STORE) -> None:
     with loading("MLflow", 2):
-        importlib.import_module("mlflow.store.tracking.sqlalchemy_store")
+        importlib.import_module(store)
     for name in ("mlflow", "alembic", "urllib3"):
         logging.getLogger(name).setLevel(logging.ERROR)

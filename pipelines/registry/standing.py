@@ -10,8 +10,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-from pipelines.compute.aside import do_aside
-from pipelines.registry.client import CHAMPION, Registry, connect, download, local_uri, reaching
+from pipelines.compute.aside import REGISTRY_ASIDE
+from pipelines.registry.client import (
+    CHAMPION,
+    Registry,
+    connect_models,
+    download,
+    local_uri,
+    reaching,
+)
 
 if TYPE_CHECKING:
     from pipelines.site import Site
@@ -46,6 +53,11 @@ def fetch_version(site: "Site", workdir: "Workdir", number: str, folder: Path) -
     return _ask(site, workdir, partial(_files, number, folder))
 
 
+def prepare_to_ask(uri: str) -> None:
+    """MLflow also sets up much on the first question."""
+    _standing(uri, PLANT)
+
+
 def aliases_tag(aliases: Mapping[str, object]) -> str:
     return " ".join(f"{alias}={number}" for alias, number in sorted(aliases.items()))
 
@@ -54,11 +66,11 @@ def _ask(site: "Site", workdir: "Workdir", question: Callable[[str, str], R]) ->
     name = f"{site.slug}.{PLANT}"
     uri = Registry.open(site, workdir).uri if site.model.tracking_uri else local_uri(workdir)
     asked = partial(question, uri, name)
-    return asked() if "mlflow" in sys.modules else do_aside(asked)
+    return asked() if "mlflow" in sys.modules else REGISTRY_ASIDE.do(asked)
 
 
 def _standing(uri: str, name: str) -> Standing:
-    client = connect(uri)
+    client = connect_models(uri)
     with reaching(uri):
         found = client.search_model_versions(f"name = '{name}'")
         if not found:
@@ -72,4 +84,4 @@ def _standing(uri: str, name: str) -> Standing:
 
 
 def _files(number: str, folder: Path, uri: str, name: str) -> Path:
-    return download(connect(uri), uri, name, number, folder)
+    return download(connect_models(uri), uri, name, number, folder)

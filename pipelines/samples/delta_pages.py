@@ -179,7 +179,7 @@ def _pack_any(
 
 @njit(cache=True, nogil=True, inline="always")
 def _bits(number: int) -> int:
-    return 64 - leading_zeros(number)
+    return 64 - leading_zeros(number)  # type: ignore[call-arg]
 
 
 @njit(cache=True, nogil=True)

@@ -150,7 +150,8 @@ def _join(
 
     Returns the number of pages and of bytes, or zeros.
     """
-    found, size, header = 0, 0, np.empty(len(_HEADER), np.int64)
+    header: np.ndarray = np.empty(len(_HEADER), np.int64)
+    found = size = 0
     fields, lists = room_for_fields(_HEADER_FIELDS)
     for column in range(len(starts)):
         at, end = starts[column], ends[column]

@@ -8,7 +8,7 @@ from statistics import fmean
 
 import polars as pl
 
-from pipelines.compute.aside import begin_aside, finish_aside
+from pipelines.compute.aside import ASIDE
 from pipelines.health.course import Course
 from pipelines.health.dsr_windows import with_windows
 from pipelines.health.inputs import curve_stamps, load_curves, load_events_and_labels, to_changes
@@ -114,7 +114,7 @@ def _challenge(
     """Score the champion, fit its challenger, judge and register it; return the version's tags."""
     metrics, champion = {}, None
     cache = review.registry.workdir.root / "scratch" / "matplotlib"
-    begin_aside(partial(load_matplotlib, cache))
+    ASIDE.begin(partial(load_matplotlib, cache))
     if number := review.aliases().get(CHAMPION):
         model = review.load(number)
         champion = Course.of(model, curves, [*model.labels, *labels], changes)
@@ -140,9 +140,9 @@ def _challenge(
 
     card = write_card(site, course, errors, tags)
     with review.registry.scratch() as folder:
-        begin_aside(partial(draw_plots, plots_of(course), cache, folder))
+        ASIDE.begin(partial(draw_plots, plots_of(course), cache, folder))
         save_models(course.model, changes, [str(rack) for rack in site.plant.racks], folder)
         (folder / "model-card.md").write_text(card, "utf-8")
-        finish_aside()
+        ASIDE.finish()
         review.add(folder, tags, metrics, card)
     return tags

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import polars as pl
 
-from pipelines.compute.aside import begin_aside, finish_aside
+from pipelines.compute.aside import ASIDE
 from pipelines.compute.progress import waiting
 from pipelines.errors import InputError
 from pipelines.scope import EVERYTHING, Scope
@@ -42,14 +42,14 @@ def finish_quality_report(site: Site, workdir: Workdir, scope: Scope = EVERYTHIN
     """As `report_quality`, for a caller that does not need the table."""
     with workdir.locked(["results"]):
         begin_quality_report(site, workdir, scope)
-        finish_aside()
+        ASIDE.finish()
 
 
 def begin_quality_report(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> None:
     """As `report_quality`, but where the job has a second process, other work goes on meanwhile."""
     store = workdir.store
     with workdir.locked(["results"]), waiting("Writing Data Docs", 3):
-        finish_aside()
+        ASIDE.finish()
         history = Scope(None, scope.end, tuple(site.plant.group_numbers))
         stamp = digest_stamps(store.stamps(QUALITY, history))
         if (
@@ -108,4 +108,4 @@ def _replace_docs(
         then()
 
     judged = for_expectations(site, rows.filter(pl.col("date") >= days[0]))
-    begin_aside(partial(write_data_docs, *judged, draft, f"{days[0]}_to_{days[-1]}"), move_in)
+    ASIDE.begin(partial(write_data_docs, *judged, draft, f"{days[0]}_to_{days[-1]}"), move_in)

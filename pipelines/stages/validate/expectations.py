@@ -53,8 +53,8 @@ def write_data_docs(site_rules: list[Rule], summaries: Summaries, folder: Path, 
 @cache
 def load_great_expectations() -> Any:
     os.environ["GX_ANALYTICS_ENABLED"] = "false"
-    # These serve expectations of distributions, which the suite has none of.
-    with loading("Great Expectations", 3, deferred=("scipy.stats", "altair")):
+    # These serve its cloud, and kinds of expectation that the suite has none of.
+    with loading("Great Expectations", 3, ("scipy.stats", "altair", "jsonschema", "requests")):
         import great_expectations
     return great_expectations
 

@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from pipelines.assets import Asset
-from pipelines.compute.aside import do_aside
+from pipelines.compute.aside import ASIDE
 from pipelines.compute.progress import waiting
 from pipelines.samples.channels import Channels, without_cells
 from pipelines.samples.racks import limits_of, read_rack_tags
@@ -74,7 +74,7 @@ def judge(site: Site, summaries: Iterable[dict[str, Any]]) -> pl.DataFrame:
     """The summaries, with `valid`, `cause` and `reason` added."""
     rows = pl.DataFrame(list(summaries), schema=pl.Schema(_SUMMARY))
     with waiting("Great Expectations", 3):
-        causes = do_aside(partial(find_causes, *for_expectations(site, rows)))
+        causes = ASIDE.do(partial(find_causes, *for_expectations(site, rows)))
     rows = rows.with_columns(cause=pl.Series(causes, dtype=pl.String))
     channels = Channels(without_cells(site))
     reasons = [reason(channels, row) for row in rows.iter_rows(named=True)]

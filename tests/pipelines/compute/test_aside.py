@@ -9,56 +9,60 @@ from functools import partial
 import psutil
 import pytest
 
-from pipelines.compute.aside import begin_aside, do_aside, finish_aside, second_process
+from pipelines.compute.aside import ASIDE, REGISTRY_ASIDE
 
 KILLED = """
 import os, signal
-from pipelines.compute.aside import do_aside, second_process
+from pipelines.compute.aside import ASIDE
 
-with second_process("os:getpid"):
-    print(do_aside(os.getpid), flush=True)
+with ASIDE.running(os.getpid):
+    print(ASIDE.do(os.getpid), flush=True)
     os.kill(os.getpid(), signal.SIGKILL)
 """
 
 
 def test_work_is_done_there_and_the_process_ends_with_the_block():
-    assert do_aside(os.getpid) == os.getpid()
-    with second_process("os:getpid"):
-        do_aside(partial(print, "this must not be taken for a reply", flush=True))
-        other = do_aside(os.getpid)
+    assert ASIDE.do(os.getpid) == os.getpid()
+    with ASIDE.running(os.getpid):
+        ASIDE.do(partial(print, "this must not be taken for a reply", flush=True))
+        other = ASIDE.do(os.getpid)
         assert psutil.Process(other).ppid() == os.getpid()
     assert not psutil.pid_exists(other)
 
 
 def test_work_is_done_here_once_the_process_has_died():
-    with second_process("os:getpid"):
-        os.kill(do_aside(os.getpid), signal.SIGKILL)
-        assert [do_aside(os.getpid), do_aside(os.getpid)] == [os.getpid()] * 2
+    with ASIDE.running(os.getpid):
+        os.kill(ASIDE.do(os.getpid), signal.SIGKILL)
+        assert [ASIDE.do(os.getpid), ASIDE.do(os.getpid)] == [os.getpid()] * 2
 
 
-def test_once_it_is_idle_it_prepares_more_with_every_package():
-    with second_process("os:getpid", without=["gc"], when_idle="gc:disable"):
-        assert any(time.sleep(0.05) or not do_aside(gc.isenabled) for _ in range(600))
+def test_two_processes_work_side_by_side_each_at_its_priority(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with ASIDE.running(os.getpid), REGISTRY_ASIDE.running(gc.disable, niceness=1):
+        ASIDE.begin(pipe.read_bytes)
+        assert REGISTRY_ASIDE.do(partial(pipe.write_text, "on")) == 2
+        assert (ASIDE.do(gc.isenabled), REGISTRY_ASIDE.do(gc.isenabled)) == (True, False)
+        assert REGISTRY_ASIDE.do(partial(os.nice, 0)) == min(os.nice(0) + 1, 19)
 
 
 def test_what_fails_only_there_succeeds_and_a_real_failure_is_raised_here():
-    with second_process("json:JSONDecoder", without=["json"]):
-        assert do_aside(os.getpid) == os.getpid()
-    with second_process("os:getpid"), pytest.raises(ValueError, match="invalid literal"):
-        do_aside(partial(int, "x"))
+    with ASIDE.running(partial(__import__, "json"), without=["json"]):
+        assert ASIDE.do(os.getpid) == os.getpid()
+    with ASIDE.running(os.getpid), pytest.raises(ValueError, match="invalid literal"):
+        ASIDE.do(partial(int, "x"))
 
 
 def test_begun_work_is_finished_in_order_and_even_if_the_job_fails(tmp_path):
     seen = []
 
     def job():
-        with second_process("os:getpid"):
+        with ASIDE.running(os.getpid):
             for name in "abc":
                 path = tmp_path / name
-                begin_aside(path.touch, lambda path=path: seen.append((path.name, path.exists())))
+                ASIDE.begin(path.touch, lambda path=path: seen.append((path.name, path.exists())))
                 if name == "a":
                     assert not seen
-                    finish_aside()
+                    ASIDE.finish()
                     assert seen
             raise KeyError
 

@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from pipelines.assets import Asset
 from pipelines.errors import InputError
@@ -84,6 +84,11 @@ class Channels:
         channel = self._by_name.get(name := bare_name(tag))
         return self._by_name.get(_UNIT.sub("", name), UNKNOWN) if channel is None else channel
 
+    def find_all(self, tags: Sequence[str]) -> list[int]:
+        """As `find` on each. Most are spelt as the site file has them."""
+        found = list(map(self._by_name.get, map(str.casefold, tags)))
+        return [self.find(t) if c is None else c for t, c in zip(tags, found, strict=True)]
+
     def is_tag(self, tag: str) -> bool:
         return self.find(tag) != UNKNOWN
 
@@ -143,23 +148,20 @@ class Channels:
             }
         )
 
-    def telling_names(self, tags: Iterable[str]) -> list[str]:
+    def telling_names(self, tags: Sequence[str]) -> list[str]:
         """The few of these tags that `check_numbering` needs."""
-        plant, kinds = self.site.plant, set()
-        per_rack, per_module = plant.cells_per_rack, plant.cells_per_module
-
-        def may_tell(tag: str) -> bool:
-            # Of a rack's own cells, only the first with each set of last numbers can.
-            channel = self.find(tag)
+        per_rack, per_module = self.site.plant.cells_per_rack, self.site.plant.cells_per_module
+        kinds: dict[object, str] = {}
+        for tag, channel in zip(tags, self.find_all(tags), strict=True):
             if channel < self.first_cell or channel in self._listed:
-                return True
+                kinds[tag] = tag
+                continue
+            # Of a rack's own cells, only the first with each set of last numbers can tell.
             rack, place = divmod(channel - self.first_cell, per_rack)
-            kind = rack, place >= per_rack - per_module, (place + 1) % per_module == 0
-            first = kind not in kinds
-            kinds.add(kind)
-            return first
-
-        return self._numbering.telling(split_unit(tag)[0] for tag in tags if may_tell(tag))
+            kinds.setdefault(
+                (rack, place >= per_rack - per_module, (place + 1) % per_module == 0), tag
+            )
+        return self._numbering.telling(split_unit(tag)[0] for tag in kinds.values())
 
     def check_numbering(self, tags: Iterable[str], source: str) -> list[str]:
         """Stop or warn if the tags of `source`, ours and others, count from 0."""

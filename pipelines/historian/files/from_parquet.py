@@ -61,9 +61,9 @@ def _add_if_clean(path: Path, source: pa.NativeFile, footer: Footer, intake: Int
         return False
     if len(footer.stamps) != 1 or any(name.endswith((")", "]")) for name in names):
         return False
-    (at,), is_tag = footer.stamps, intake.router.channels.is_tag
+    (at,), channels = footer.stamps, intake.router.channels
     time, names = names[at], names[:at] + names[at + 1 :]
-    if is_tag(time) or not all(map(is_tag, names)):
+    if channels.is_tag(time) or UNKNOWN in channels.find_all(names):
         return False
     found = intake.router.look_up(names)
     order = np.argsort(found, kind="stable")

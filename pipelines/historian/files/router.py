@@ -104,7 +104,9 @@ class Router:
     def look_up(self, names: Sequence[str | None]) -> Ints:
         """Channels for tag names; UNKNOWN for other tags and for groups that are not being read."""
         known = self._looked_up
-        return np.array([known[n] if n in known else self._look_up(n) for n in names], np.int32)
+        if new := [name for name in names if name and name not in known]:
+            self._meet(new)
+        return np.array([known.get(name or "", UNKNOWN) for name in names], np.int32)
 
     @property
     def names(self) -> list[str]:
@@ -162,21 +164,23 @@ class Router:
             return replace(columns.part(cells, rows), values=convert(columns.values, CELLS, unit))
         return [convert(columns[n][rows], CELLS, unit) for n in cells.tolist()]
 
-    def _look_up(self, name: str | None) -> int:
-        if not name:
-            return UNKNOWN
-        channel = self.channels.find(name)
-        if channel == UNKNOWN:
-            if len(self.strangers) < _STRANGERS:
-                self.strangers.add(name[:100])
-        else:
-            self.signals.add(self.channels.signal(channel))
-            if not self._reads_all_groups:
-                fed = [channel, *self.channels.copies.get(channel, ())]
-                if not any(self.channels.rack(one).group in self._groups for one in fed):
-                    channel = UNKNOWN
-        self._looked_up[name] = channel
-        return channel
+    def _meet(self, names: list[str]) -> None:
+        channels = self.channels
+        found = dict(zip(names, channels.find_all(names), strict=True))
+        ours = set(found.values())
+        if UNKNOWN in ours:
+            ours.remove(UNKNOWN)
+            for name, channel in found.items():
+                if channel == UNKNOWN and len(self.strangers) < _STRANGERS:
+                    self.strangers.add(name[:100])
+        self.signals.update(map(channels.signal, ours))
+        if not self._reads_all_groups:
+            fed = {channel: (channel, *channels.copies.get(channel, ())) for channel in ours}
+            ours = {
+                c for c in ours if any(channels.rack(one).group in self._groups for one in fed[c])
+            }
+            found = {name: c if c in ours else UNKNOWN for name, c in found.items()}
+        self._looked_up |= found
 
     def _add_tags(self, channels: Sequence[int], time_us: Ints, columns: Sequence[Floats]) -> None:
         """Rack tags that have a value at each of these times."""

@@ -46,7 +46,7 @@ def worst_parts(results: Results, name: str, most: int) -> pl.DataFrame:
     table = results.get(name, pl.DataFrame())
     if "rank_basis" not in table.columns:
         return pl.DataFrame()
-    return table.filter(pl.col("rank_basis") != BY_RACK).sort("rank").head(most)
+    return table.filter(pl.col("rank_basis") != BY_RACK).bottom_k(most, by="rank").sort("rank")
 
 
 def weakest_cell_costs(results: Results) -> pl.DataFrame:

@@ -213,7 +213,8 @@ def roll_up_modules(cells: pl.DataFrame) -> pl.DataFrame:
 def balance_racks(site: Site, cells: pl.DataFrame, soh_pct: Mapping[str, float]) -> pl.DataFrame:
     """Energies are shares of the nameplate's, less what the rack has lost to ageing."""
     rows = []
-    for (rack_id,), rack in cells.group_by("rack_id", maintain_order=True):
+    needed = cells.select("rack_id", "cell_id", "as_of", "status", "capacity_pct", "offset_pct")
+    for (rack_id,), rack in needed.group_by("rack_id", maintain_order=True):
         health = soh_pct.get(str(rack_id))
         row = {"rack_id": rack_id, "as_of": rack["as_of"][0]}
         if health is not None:

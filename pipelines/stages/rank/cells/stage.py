@@ -46,17 +46,20 @@ def find_weak_cells(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> 
         names = [p.table(name) for name, by in recent.items() for ps in by.values() for p in ps]
         names += episode_tables(site, store, Scope(end=scope.end))
         settings = [section.model_dump() for section in (site.plant, site.cell, site.cells)]
-        inputs = [(name, store.stamp(name)) for name in names], settings, tagged, renewed, health
+        stamped = [(name, store.stamp(name)) for name in names]
+        inputs = digest(_VERSION, stamped, settings, tagged, renewed, health)
 
-        def stamp_for(cells: pl.DataFrame | None) -> str:
+        def stamp_for(cells: pl.DataFrame) -> str:
             """Older days count only for the groups in which a cell is followed through them."""
             older = [
                 p.table(CELL_FEATURES) for group in _followed(cells) for p in longer.get(group, ())
             ]
-            return digest(_VERSION, inputs, [store.stamp(name) for name in older])
+            return inputs + digest([store.stamp(name) for name in older])
 
-        stamp = stamp_for(store.read_if_present(Published.CELLS))
-        if all(store.stamp(f"results/{name}") == stamp for name in RESULTS):
+        stamps = {store.stamp(f"results/{name}") or "" for name in RESULTS}
+        # The stored cells are read only if the recent days are the same.
+        is_alike = len(stamps) == 1 and min(stamps).startswith(inputs)
+        if is_alike and stamps == {stamp_for(store.read(Published.CELLS))}:
             return Outcome(0, "up to date")
         tables = _judge(site, store, recent, longer, renewed, racks)
         stamp = stamp_for(tables["cells"])
@@ -65,9 +68,7 @@ def find_weak_cells(site: Site, workdir: Workdir, scope: Scope = EVERYTHING) -> 
     return _outcome(tables)
 
 
-def _followed(cells: pl.DataFrame | None) -> list[int]:
-    if cells is None or "method" not in cells.columns:
-        return []
+def _followed(cells: pl.DataFrame) -> list[int]:
     named = cells.filter(pl.col("finding") != "", method="peers")
     return sorted({Asset.parse(rack).group for rack in named["rack_id"]})
 

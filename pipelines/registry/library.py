@@ -16,3 +16,9 @@ def load_mlflow(store: str = TRACKING_STORE) -> None:
         importlib.import_module(store)
     for name in ("mlflow", "alembic", "urllib3"):
         logging.getLogger(name).setLevel(logging.ERROR)
+
+
+def load_model_store() -> None:
+    """With what the first question would set up. It opens no registry, and so needs no lock."""
+    load_mlflow(MODEL_STORE)
+    importlib.import_module("sqlalchemy.orm").configure_mappers()

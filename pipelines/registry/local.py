@@ -33,15 +33,6 @@ def prepare_local_registry(folder: Path) -> str:
             f"{database}: the model registry cannot be used ({error}). If the disk is not full, "
             f"restore {folder} from a backup, or move it away to start a new registry."
         ) from error
-    return _uri(database)
-
-
-def existing_uri(folder: Path) -> str | None:
-    """Of a registry that is there already, unchecked."""
-    return _uri(database) if (database := folder / "mlflow.db").exists() else None
-
-
-def _uri(database: Path) -> str:
     return f"sqlite:///{database}"
 
 

@@ -1,6 +1,6 @@
 """What a day with no training asks of the registry.
 
-Loading MLflow takes longer than ranking a plant. So where a run has a second process, that one
+Loading MLflow takes longer than ranking a plant. So where a run has a process for it, that one
 asks the local registry, and this module imports nothing else that is large.
 """
 
@@ -51,11 +51,6 @@ def read_standing(site: "Site", workdir: "Workdir") -> Standing:
 def fetch_version(site: "Site", workdir: "Workdir", number: str, folder: Path) -> Path:
     """Copy a version's files into `folder`, and return where they are."""
     return _ask(site, workdir, partial(_files, number, folder))
-
-
-def prepare_to_ask(uri: str) -> None:
-    """MLflow also sets up much on the first question."""
-    _standing(uri, PLANT)
 
 
 def aliases_tag(aliases: Mapping[str, object]) -> str:

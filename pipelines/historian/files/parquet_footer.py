@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numba import njit
 
-from models.series import Ints
+from models.series import Bools, Ints
 from pipelines.historian.files.thrift_fields import (
     END,
     PATH,
@@ -37,7 +37,7 @@ class Footer(NamedTuple):
     names: list[str]
     kinds: Ints
     """Physical types."""
-    nullable: np.ndarray
+    nullable: Bools
     stamps: dict[int, tuple[int, ...]]
     """The columns that hold times, each with all that the file says of its type."""
     rows: list[int]

@@ -81,7 +81,7 @@ def test_a_new_day_opens_no_old_one_and_a_late_change_is_still_found(ran, monkey
     assert run(ran) == 0
 
 
-def test_the_command_leaves_great_expectations_and_mlflow_to_a_second_process(ran):
+def test_the_command_leaves_great_expectations_and_mlflow_to_other_processes(ran):
     run(ran)
     quality = sorted((ran / "work/store/quality").rglob("*.parquet"))[-1]
     judged = pl.read_parquet(quality)

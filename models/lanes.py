@@ -154,7 +154,9 @@ def aligned(size: int) -> Floats:
 
 @njit(cache=True, nogil=True)
 def gram(table: Floats) -> Floats:
-    """A table's transpose times the table. BLAS takes thrice as long over some dozens of columns.
+    """A table's transpose times the table.
+
+    Over some dozens of columns this is thrice as quick as BLAS with AVX-512, but slower without.
 
     Parameters
     ----------

@@ -42,7 +42,8 @@ class _Deferred(ModuleType):
     """Stands for a module until something in it is asked for."""
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
+        # Importing a part of a package asks for its path.
+        if name.startswith("__") and name != "__path__":
             raise AttributeError(name)
         if sys.modules.get(self.__name__) is self:
             del sys.modules[self.__name__]

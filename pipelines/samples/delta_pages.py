@@ -134,6 +134,7 @@ def _pack(values: Columns, deltas: NDArray[np.int32], page: Bytes, words: Words)
     for start in range(1, len(values), _BLOCK):
         size, least, most = min(_BLOCK, len(values) - start), 2**31, -(2**31)
         is_short = values.itemsize == 2 and size == _BLOCK
+        # Here `deltas` takes only the greatest step of each miniblock.
         for part in range(_MINIBLOCKS if is_short else 0):
             low, deltas[part] = span_of_steps(values, start + part * _MINIBLOCK)
             least, most = min(least, low), max(most, deltas[part])

@@ -87,12 +87,8 @@ def _read_pages(
     columns: Sequence[int] | Ints,
     known_kinds: Collection[int],
 ) -> _Pages | None:
-    rows, kinds, codecs = (
-        footer.rows[row_group],
-        footer.kinds[columns],
-        footer.codecs[row_group, columns],
-    )
-    kind, codec = int(kinds[0]), _CODECS.get(codecs[0])
+    kinds, codecs = footer.kinds[columns], footer.codecs[row_group, columns]
+    rows, kind, codec = footer.rows[row_group], int(kinds[0]), _CODECS.get(codecs[0])
     if kind not in known_kinds or not codec or (kinds != kind).any() or (codecs != codecs[0]).any():
         return None
     starts, ends = footer.starts[row_group, columns], footer.ends[row_group, columns]

@@ -175,12 +175,12 @@ class Router:
                     self.strangers.add(name[:100])
         self.signals.update(map(channels.signal, ours))
         if not self._reads_all_groups:
-            fed = {channel: (channel, *channels.copies.get(channel, ())) for channel in ours}
-            ours = {
-                c for c in ours if any(channels.rack(one).group in self._groups for one in fed[c])
-            }
-            found = {name: c if c in ours else UNKNOWN for name, c in found.items()}
+            found = {n: c if c in ours and self._is_read(c) else UNKNOWN for n, c in found.items()}
         self._looked_up |= found
+
+    def _is_read(self, channel: int) -> bool:
+        fed = channel, *self.channels.copies.get(channel, ())
+        return any(self.channels.rack(one).group in self._groups for one in fed)
 
     def _add_tags(self, channels: Sequence[int], time_us: Ints, columns: Sequence[Floats]) -> None:
         """Rack tags that have a value at each of these times."""

@@ -65,3 +65,13 @@ def test_a_deferred_module_loads_when_it_is_used(tmp_path, monkeypatch):
         import light_whole
     assert "heavy_part" not in sys.modules
     assert light_whole.heavy_part.ANSWER == 42
+
+
+def test_a_part_of_a_deferred_package_can_be_imported(tmp_path, monkeypatch):
+    (tmp_path / "heavy_package").mkdir()
+    (tmp_path / "heavy_package/__init__.py").write_text("WHOLE = 1")
+    (tmp_path / "heavy_package/part.py").write_text("PART = 2")
+    monkeypatch.syspath_prepend(tmp_path)
+    with loading("a library", 1, deferred=["heavy_package"]):
+        import heavy_package.part
+    assert (heavy_package.WHOLE, heavy_package.part.PART) == (1, 2)

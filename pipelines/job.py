@@ -12,7 +12,6 @@ from functools import partial
 from typing import Literal
 
 from pipelines.compute.settled import LastRun, Said, forget_last_run, look_through, unsettled_days
-from pipelines.libraries_aside import libraries_aside
 from pipelines.scope import EVERYTHING, Outcome, Scope
 from pipelines.site import Site
 from pipelines.storage import tables as t
@@ -203,6 +202,8 @@ def run_job(
                 texts = tuple(text for own, said in warned if own == step for text in said.warnings)
                 report(step, Outcome(0, "nothing new", texts))
             return 0
+        from pipelines.libraries_aside import libraries_aside
+
         held.enter_context(libraries_aside(site, workdir))
         doubts = Outcome(0, "some columns are not read", tuple(_check_typed_files(site)))
         if doubts.warnings:
